@@ -5,8 +5,8 @@ import { D2, groupBy, groupByOperators, join, MultiSet, map, output } from "@tan
 import { defineConnector, defineTable } from "../dist/connectors/index.js";
 import { Engine } from "../dist/engine/engine.js";
 import { compile } from "../dist/live/incremental/index.js";
-import { NEVER } from "../dist/protocol/abort.js";
 import { open } from "../dist/server/index.js";
+import { NEVER } from "../dist/util/abort.js";
 import { benchmark, formatCount, scaled } from "./support.mjs";
 
 const [SMALL, MEDIUM, LARGE] = [10_000, 100_000, 1_000_000].map(scaled);

@@ -1,4 +1,4 @@
-import { nearest } from "../protocol/nearest.js";
+import { nearest } from "../util/nearest.js";
 import { AddressError, decode, type Host, MISPLACED, parsePort, splitUrl } from "./url.js";
 
 /** What a URL may use, which depends on who wrote it and what for. */

@@ -2,7 +2,7 @@ import { lookup } from "node:dns/promises";
 import { isIP, Socket } from "node:net";
 import type { TLSSocket } from "node:tls";
 import pg from "pg";
-import { linkedController, NEVER, untilAborted } from "../protocol/abort.js";
+import { linkedController, NEVER, untilAborted } from "../util/abort.js";
 import type { PostgresAddress, PostgresHost, SessionKind } from "./postgres.js";
 import { enforceAuthPolicy } from "./postgres-auth.js";
 import { explainFailure, type TlsOptions, tlsOptions } from "./tls.js";

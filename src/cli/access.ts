@@ -2,7 +2,7 @@ import { readFile } from "node:fs/promises";
 import { type Command, Option } from "commander";
 import type { ConnectOptions } from "../client/index.js";
 import { messageOf } from "../protocol/errors.js";
-import { SWITCH_VALUES } from "../server/settings.js";
+import { SWITCH_VALUES } from "../server/config/settings.js";
 import { UsageError } from "./usage.js";
 
 export interface AccessFlags {

@@ -1,8 +1,8 @@
 import { dirname } from "node:path";
 import { Command, Option } from "commander";
 import { type KindListing, listKinds, notesOn } from "../connectors/kit/listing.js";
-import { nearest } from "../protocol/nearest.js";
-import { settingsFromCommand } from "../server/settings.js";
+import { settingsFromCommand } from "../server/config/settings.js";
+import { nearest } from "../util/nearest.js";
 import { print } from "./output.js";
 import { examples, UsageError } from "./usage.js";
 
@@ -77,8 +77,8 @@ export function connectorsCommand(): Command {
 /** The kinds that `serve` would load here. */
 async function ownKinds(configFlag: string | undefined) {
   const { config, connectorModules } = settingsFromCommand({ config: configFlag }, process.env);
-  const { loadConnectorModules } = await import("../server/connector-modules.js");
+  const { loadConnectorModules } = await import("../server/config/connector-modules.js");
   if (connectorModules || !config) return loadConnectorModules(connectorModules ?? [], process.cwd());
-  const { readConfigFile } = await import("../server/config-file.js");
+  const { readConfigFile } = await import("../server/config/config-file.js");
   return loadConnectorModules((await readConfigFile(config)).settings.connectorModules ?? [], dirname(config));
 }

@@ -1,5 +1,5 @@
 import { Command, CommanderError } from "commander";
-import { description, version } from "../protocol/package.js";
+import { description, version } from "../util/package.js";
 import { ExitCode, examples } from "./usage.js";
 
 /** In the order of the help. Only the one that is run is loaded. */

@@ -1,5 +1,5 @@
 import { fstatSync } from "node:fs";
-import { untilAborted } from "../protocol/abort.js";
+import { untilAborted } from "../util/abort.js";
 import { Interruption } from "./interruption.js";
 import { counted } from "./text.js";
 import { ExitCode } from "./usage.js";

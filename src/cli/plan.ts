@@ -1,6 +1,6 @@
 import { Command, Option } from "commander";
-import type { Plan, Share } from "../server/plan.js";
-import { SERVER_SETTINGS, type Settings } from "../server/settings.js";
+import { SERVER_SETTINGS, type Settings } from "../server/config/settings.js";
+import type { Plan, Share } from "../server/workers/plan.js";
 import { print } from "./output.js";
 import { withSettingFlags } from "./setting-flags.js";
 import { counted } from "./text.js";
@@ -34,7 +34,7 @@ export function planCommand(): Command {
 }
 
 async function plan(settings: Settings, { slots, format, manifests }: PlanFlags): Promise<void> {
-  const { configureForPlan, manifestsOf, planOf } = await import("../server/plan.js");
+  const { configureForPlan, manifestsOf, planOf } = await import("../server/workers/plan.js");
   const configuration = await configureForPlan(settings);
   const planned = planOf(configuration, slots);
   if (manifests && planned.scheduler !== "kubernetes") {

@@ -1,6 +1,6 @@
 import { once } from "node:events";
 import { Command } from "commander";
-import { SERVER_SETTINGS, type Settings } from "../server/settings.js";
+import { SERVER_SETTINGS, type Settings } from "../server/config/settings.js";
 import { interruptible } from "./interruption.js";
 import { withSettingFlags } from "./setting-flags.js";
 import { examples } from "./usage.js";

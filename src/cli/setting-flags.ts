@@ -1,6 +1,6 @@
 import { type Command, Option } from "commander";
 import { messageOf } from "../protocol/errors.js";
-import { type ServerSetting, type Settings, settingsFromCommand } from "../server/settings.js";
+import { type ServerSetting, type Settings, settingsFromCommand } from "../server/config/settings.js";
 import { UsageError } from "./usage.js";
 
 const PRECEDENCE = `

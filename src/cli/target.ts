@@ -1,7 +1,7 @@
 import { randomUUID } from "node:crypto";
 import { ConnectionException, ErrorCode, TriggerwareClient, TriggerwareClientException } from "../client/index.js";
 import { withoutVariables } from "../connectors/kit/resolve-settings.js";
-import { DEFAULT_HOST, DEFAULT_PORT } from "../server/settings.js";
+import { DEFAULT_HOST, DEFAULT_PORT } from "../server/config/settings.js";
 import { type AccessFlags, accessOf } from "./access.js";
 import { parseSources } from "./sources.js";
 import { UsageError } from "./usage.js";

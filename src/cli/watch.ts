@@ -7,7 +7,7 @@ import {
   PolledQueryException,
   type Row,
 } from "../client/index.js";
-import { untilAborted } from "../protocol/abort.js";
+import { untilAborted } from "../util/abort.js";
 import {
   type ClientRun,
   commandWithQuery,

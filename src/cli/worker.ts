@@ -1,14 +1,14 @@
 import { once } from "node:events";
 import { hostname } from "node:os";
 import { Command, InvalidArgumentError, Option } from "commander";
-import { SERVER_SETTINGS, type Settings } from "../server/settings.js";
+import { SERVER_SETTINGS, type Settings } from "../server/config/settings.js";
 import { DEFAULT_SLOTS_PER_PROCESS } from "../workers/sizing.js";
 import { interruptible } from "./interruption.js";
 import { withSettingFlags } from "./setting-flags.js";
 import { counted } from "./text.js";
 import { examples } from "./usage.js";
 
-const MOST_SLOTS = 10_000;
+const MAX_SLOTS = 10_000;
 const FLAGS = [
   "config",
   "store",
@@ -62,8 +62,8 @@ export function workerCommand(): Command {
 
 export function slotsOption(description: string): Option {
   const parse = (text: string) => {
-    if (/^[1-9]\d*$/.test(text) && Number(text) <= MOST_SLOTS) return Number(text);
-    throw new InvalidArgumentError(`It must be a whole number from 1 to ${MOST_SLOTS}.`);
+    if (/^[1-9]\d*$/.test(text) && Number(text) <= MAX_SLOTS) return Number(text);
+    throw new InvalidArgumentError(`It must be a whole number from 1 to ${MAX_SLOTS}.`);
   };
   return new Option("--slots <N>", description)
     .env("TRIGGERWARE_SLOTS")
@@ -74,7 +74,7 @@ export function slotsOption(description: string): Option {
 async function work(settings: Settings, own: { slots: number; name?: string }): Promise<void> {
   const stopped = once(interruptible().signal, "abort");
   const name = own.name || `${hostname()}-${process.pid}`;
-  const { launchWorker } = await import("../server/launch-worker.js");
+  const { launchWorker } = await import("../server/workers/launch-worker.js");
   await using _worker = await launchWorker(settings, name, own.slots);
   console.log(`worker ${name} is ready with ${counted(own.slots, "slot")}`);
   await stopped;

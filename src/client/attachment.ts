@@ -1,5 +1,5 @@
-import { NEVER, untilAborted } from "../protocol/abort.js";
 import type { Detachment } from "../protocol/triggers.js";
+import { NEVER, untilAborted } from "../util/abort.js";
 import type { Delta } from "./backlog.js";
 import type { Connection } from "./connection.js";
 import { DetachedException, ErrorCode, exceptionFrom, type WireError } from "./errors.js";

@@ -1,5 +1,5 @@
-import { NEVER, untilAborted } from "../protocol/abort.js";
 import type { QueryText } from "../protocol/types.js";
+import { NEVER, untilAborted } from "../util/abort.js";
 import { type ParameterValues, wireInputs } from "./bindings.js";
 import { type Connection, connectionOf } from "./connection.js";
 import { ErrorCode, TriggerwareClientException } from "./errors.js";

@@ -1,7 +1,7 @@
 import type { Duplex } from "node:stream";
-import { NEVER, onAbort } from "../protocol/abort.js";
 import { messageOf } from "../protocol/errors.js";
 import { parseJson, stringifyJson } from "../protocol/json.js";
+import { NEVER, onAbort } from "../util/abort.js";
 import { type AccessOptions, checkAccess, mismatchHint, openSocket } from "./access.js";
 import { badArgument, ConnectionException, ErrorCode, exceptionFrom, type WireError } from "./errors.js";
 import { Lines } from "./lines.js";

@@ -1,9 +1,9 @@
-import { untilAborted } from "../protocol/abort.js";
-import { Backoff } from "../protocol/backoff.js";
+import { untilAborted } from "../util/abort.js";
+import { Backoff } from "../util/backoff.js";
 import type { Connection } from "./connection.js";
 
 const FIRST_RETRY_MS = 100;
-const LONGEST_RETRY_MS = 10_000;
+const MAX_RETRY_MS = 10_000;
 
 export type Dial = (signal: AbortSignal) => Promise<Connection>;
 
@@ -38,7 +38,7 @@ export class Reconnector {
   }
 
   #watch(connection: Connection): void {
-    const retry = () => this.#retry(new Backoff(FIRST_RETRY_MS, LONGEST_RETRY_MS));
+    const retry = () => this.#retry(new Backoff(FIRST_RETRY_MS, MAX_RETRY_MS));
     if (connection.isClosed) retry();
     else connection.listen({ notify() {}, end: retry });
   }

@@ -1,4 +1,4 @@
-import { NEVER, onAbort } from "../protocol/abort.js";
+import { NEVER, onAbort } from "../util/abort.js";
 import type { Connection } from "./connection.js";
 import { ErrorCode, TriggerwareClientException } from "./errors.js";
 import { DEFAULT_BATCH_ROWS, type WireLimits } from "./query.js";

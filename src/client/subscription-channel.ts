@@ -5,7 +5,7 @@ import type { Connection } from "./connection.js";
 import { asError, ErrorCode, exceptionFrom, SubscriptionException } from "./errors.js";
 import { decodeRows, type Heading, type Row } from "./rows.js";
 
-const MOST_WAITING_ROWS = 1_000_000;
+const MAX_WAITING_ROWS = 1_000_000;
 
 let lastLabel = 0;
 
@@ -119,7 +119,7 @@ export class Channel<Owner> {
       const member = this.#members.get(label);
       return member ? { member, tuples } : [];
     });
-    if (this.#waitingRows >= MOST_WAITING_ROWS) {
+    if (this.#waitingRows >= MAX_WAITING_ROWS) {
       const problem = `the handler is ${this.#waitingRows} rows behind; it has missed nothing before this`;
       const tooSlow = new SubscriptionException(problem, { code: ErrorCode.limit });
       for (const member of [...this.#members.values()]) this.#lose(member, tooSlow);

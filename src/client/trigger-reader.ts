@@ -1,7 +1,7 @@
 import { setImmediate as nextTurn } from "node:timers/promises";
 import { isDeepStrictEqual } from "node:util";
-import { linkedController, NEVER } from "../protocol/abort.js";
-import { Backoff } from "../protocol/backoff.js";
+import { linkedController, NEVER } from "../util/abort.js";
+import { Backoff } from "../util/backoff.js";
 import { type Attached, Attachment, type NumberedDelta } from "./attachment.js";
 import type { Delta } from "./backlog.js";
 import type { Connection } from "./connection.js";
@@ -19,7 +19,7 @@ import type { Row } from "./rows.js";
 import { listTriggers, warnOfTemporary } from "./triggers.js";
 
 const FIRST_RETRY_MS = 100;
-const LONGEST_RETRY_MS = 30_000;
+const MAX_RETRY_MS = 30_000;
 
 /** Which delta of a durable trigger a handler has been given. */
 export interface Delivery {
@@ -122,7 +122,7 @@ export class TriggerReader {
   async #deliver({ added, deleted, seq, timestamp }: NumberedDelta, attachment: Attachment): Promise<void> {
     // A store that was restored from a backup numbers new deltas as old ones were. Their times tell them apart.
     const id = `${attachment.reply.id}_${seq}_${Date.parse(timestamp)}`;
-    const backoff = new Backoff(FIRST_RETRY_MS, LONGEST_RETRY_MS);
+    const backoff = new Backoff(FIRST_RETRY_MS, MAX_RETRY_MS);
     for (let attempt = 1; this.#lastHandled !== id; attempt++) {
       if (attachment.ended.aborted) return;
       try {
@@ -140,7 +140,7 @@ export class TriggerReader {
   }
 
   async #acknowledge(seq: number, attachment: Attachment): Promise<void> {
-    for (const backoff = new Backoff(FIRST_RETRY_MS, LONGEST_RETRY_MS); ; ) {
+    for (const backoff = new Backoff(FIRST_RETRY_MS, MAX_RETRY_MS); ; ) {
       const failure = attachment.request("acknowledge", { seq }).then(() => undefined, asError);
       this.#acknowledging = failure;
       const error = await failure;
@@ -161,7 +161,7 @@ export class TriggerReader {
   /** Tries until it is attached. Throws if it is closed, or the trigger is no more. */
   async #reattach(reconnector: Reconnector): Promise<void> {
     const stop = linkedController(this.#closing.signal, reconnector.closed);
-    const backoff = new Backoff(FIRST_RETRY_MS, LONGEST_RETRY_MS);
+    const backoff = new Backoff(FIRST_RETRY_MS, MAX_RETRY_MS);
     this.#lastProblem = undefined;
     try {
       for (;;) {

@@ -1,38 +1,11 @@
 import type { Database } from "../duckdb/database.js";
-import type { SqlType } from "../protocol/sql-types.js";
-import type { Expr } from "./expr.js";
+import type { Expr } from "../plan/expr.js";
+import type { Query } from "../plan/plan.js";
+import type { Column, Table, TableName } from "../plan/table.js";
 import type { Lookup } from "./lookup.js";
-import type { Query } from "./plan.js";
 import type { TableStatistics } from "./statistics.js";
 
-/** How a source knows one of its tables. The engine hands this same value back. */
-export interface TableName {
-  /** Spelled as the source spells it. */
-  readonly name: string;
-  readonly schema?: string;
-  /** Whether the table can be named without its schema. True where there is none. */
-  readonly inDefaultSchema?: boolean;
-  /** Further names that reach the table. Two tables may share one, which is then ambiguous. */
-  readonly aliases?: readonly string[];
-}
-
-export interface Column {
-  readonly name: string;
-  readonly type: SqlType;
-  readonly description?: string;
-  /** The source cannot be read without a value for it. */
-  readonly required?: boolean;
-}
-
-/** A table as it was when it was described. A source may add members of its own: it gets this same object back. */
-export interface Table extends TableName {
-  readonly description?: string;
-  readonly columns: readonly Column[];
-  /** From the source's own statistics. It guides the planner and never changes an answer. */
-  readonly estimatedRows?: number;
-  /** Columns that together identify a row. */
-  readonly primaryKey?: readonly string[];
-}
+export type { Column, Table, TableName };
 
 /**
  * What a source can do with a predicate. `exact`: it keeps the very rows that the engine would. `inexact`: it keeps

@@ -1,6 +1,6 @@
 import { randomUUID } from "node:crypto";
+import type { Constant } from "../plan/expr.js";
 import type { SqlType } from "../protocol/sql-types.js";
-import type { Constant } from "./expr.js";
 
 /**
  * A query that its source runs in one round trip, given a value for each parameter, spelled as a `Constant`. It gives

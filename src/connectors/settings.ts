@@ -1,4 +1,4 @@
-import { nearest } from "../protocol/nearest.js";
+import { nearest } from "../util/nearest.js";
 
 /** The options that every type of setting takes. */
 export interface SettingOptions<T> {
@@ -73,7 +73,7 @@ export class SettingsError extends Error {
 
 const MS_PER_UNIT: Readonly<Record<string, number>> = { ms: 1, s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000 };
 /** Node fires a longer timer at once. */
-const LONGEST_TIMER_MS = 2 ** 31 - 1;
+const MAX_TIMER_MS = 2 ** 31 - 1;
 
 function toNumber(input: unknown): number | undefined {
   const value = typeof input === "string" && /^\s*[-+]?(\d+\.?\d*|\.\d+)\s*$/.test(input) ? Number(input) : input;
@@ -165,7 +165,7 @@ export const setting = {
   /** Milliseconds, given as a number or as text such as `"30s"` (`ms`, `s`, `m`, `h`, `d`). At most 24 days. */
   duration: <const O extends SettingOptions<number | string>>(options: O): Setting<ValueOf<number, O>> =>
     scalar("duration", 'milliseconds or a duration such as "30s", of at most 24 days', options, (input) =>
-      within(toMilliseconds(input), { min: 0, max: LONGEST_TIMER_MS }),
+      within(toMilliseconds(input), { min: 0, max: MAX_TIMER_MS }),
     ),
 
   choice: <const C extends string, const O extends SettingOptions<NoInfer<C>>>(

@@ -1,6 +1,6 @@
 import type { DuckDBConnection, DuckDBInstance, DuckDBResult, DuckDBType } from "@duckdb/node-api";
-import { linkedController, NEVER, onAbort } from "../protocol/abort.js";
 import type { SqlType } from "../protocol/sql-types.js";
+import { linkedController, NEVER, onAbort } from "../util/abort.js";
 import { mayReadClock, setClock } from "./clock.js";
 import { DuckDbError, toDuckDbError } from "./error.js";
 import { awaitResult, BrokenStream, fetchChunk } from "./execute.js";

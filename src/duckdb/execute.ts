@@ -1,18 +1,18 @@
 import { setImmediate, setTimeout } from "node:timers/promises";
 import type { DuckDBDataChunk, DuckDBPendingResult, DuckDBResult } from "@duckdb/node-api";
-import { Slots } from "../protocol/slots.js";
+import { Semaphore } from "../util/semaphore.js";
 import { DuckDbError } from "./error.js";
 import { duckdb } from "./library.js";
 
 // A call into DuckDB holds a thread of Node's pool until it returns. Calls that may take long get a share of the
 // pool only, so that the rest stays free for files, name look-ups and short statements.
 const POOL_SIZE = Number(process.env.UV_THREADPOOL_SIZE) || 4;
-const statementThreads = new Slots(Math.floor(POOL_SIZE / 4));
-const fetchThreads = new Slots(Math.max(1, Math.floor(POOL_SIZE / 2)));
+const statementThreads = new Semaphore(Math.floor(POOL_SIZE / 4));
+const fetchThreads = new Semaphore(Math.max(1, Math.floor(POOL_SIZE / 2)));
 
 /** Runs a started statement to its end, or a streamed one to its first rows. */
 export async function awaitResult(pending: DuckDBPendingResult): Promise<DuckDBResult> {
-  while (!statementThreads.tryTake()) {
+  while (!statementThreads.tryAcquire()) {
     // No thread to spare: work on it here, a slice at a time.
     const state = pending.runTask();
     if (state === duckdb.DuckDBPendingResultState.RESULT_READY) return pending.getResult();

@@ -1,6 +1,6 @@
 import type { DuckDBDataChunk, DuckDBVector } from "@duckdb/node-api";
 import { ErrorCode, RpcError } from "../protocol/errors.js";
-import { HEAP_SHARE, MORE_HEAP } from "../protocol/heap.js";
+import { HEAP_SHARE, MORE_HEAP } from "../util/heap.js";
 import { duckdb } from "./library.js";
 
 const PIECE_BYTES = (4 << 20) * HEAP_SHARE;

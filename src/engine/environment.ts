@@ -1,13 +1,13 @@
 import type { Reader, Reads } from "../connectors/contract.js";
 import type { Database } from "../duckdb/database.js";
-import type { ActiveConnector } from "./active-connectors.js";
+import type { Polling } from "../polling/polling.js";
+import type { Sharing } from "../polling/sharing/sharing.js";
 import type { Bindings } from "./caches/bindings.js";
 import type { Plans } from "./caches/plans.js";
-import type { Catalog } from "./catalog.js";
-import type { DiskBudget } from "./execution/disk-budget.js";
+import type { Catalog } from "./catalog/catalog.js";
+import type { ActiveConnector } from "./connectors/active-connectors.js";
+import type { DiskBudget } from "./disk-budget.js";
 import type { Step } from "./planner/steps.js";
-import type { Polling } from "./polling/polling.js";
-import type { Sharing } from "./sharing/sharing.js";
 
 export interface KeySettings {
   /** The most keys of a join that are sent to shrink one read. */

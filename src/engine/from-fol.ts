@@ -3,8 +3,8 @@ import type { Relation } from "../fol/formula.js";
 import { foldName, isGlobal, type Name } from "../fol/syntax.js";
 import { ErrorCode, RpcError } from "../protocol/errors.js";
 import type { QueryText } from "../protocol/types.js";
+import type { FoundTable, NamePart } from "./catalog/catalog.js";
 import type { TableFinder } from "./catalog/resolution.js";
-import type { FoundTable, NamePart } from "./catalog.js";
 import type { PastTables } from "./past-tables.js";
 
 /** Compiles a FOL query against the catalog. It reads no rows. With `past`, it is a subscription's condition. */

@@ -1,6 +1,6 @@
 import type { Source, Table } from "../connectors/contract.js";
-import type { Expr } from "../connectors/expr.js";
-import type { PlanOf, Query } from "../connectors/plan.js";
+import type { Expr } from "../plan/expr.js";
+import type { PlanOf, Query } from "../plan/plan.js";
 import type { SqlType } from "../protocol/sql-types.js";
 import type { Explanation, WireType } from "../protocol/types.js";
 import type { ResolvedTable } from "./catalog/resolution.js";

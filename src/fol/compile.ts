@@ -1,5 +1,5 @@
 import { ErrorCode, queryErrorAt, RpcError } from "../protocol/errors.js";
-import { nearest } from "../protocol/nearest.js";
+import { nearest } from "../util/nearest.js";
 import type { BuiltIn } from "./built-ins/built-in.js";
 import { BUILT_INS } from "./built-ins/index.js";
 import type { Relation } from "./formula.js";

@@ -1,12 +1,12 @@
 import { ErrorCode, RpcError } from "../protocol/errors.js";
-import { HEAP_SHARE, MORE_HEAP } from "../protocol/heap.js";
 import type { ChangeOperation } from "../protocol/live.js";
-import { nearest } from "../protocol/nearest.js";
+import { HEAP_SHARE, MORE_HEAP } from "../util/heap.js";
+import { nearest } from "../util/nearest.js";
 import { reserve } from "./memory.js";
 import { folded } from "./names.js";
 import { reserveJson } from "./row-size.js";
-import type { MemoryTable, TableColumn } from "./table.js";
-import type { Transaction } from "./transaction.js";
+import type { MemoryTable, TableColumn } from "./tables/table.js";
+import type { Transaction } from "./transactions/transaction.js";
 import { bytesOfRow, CHANGE_BYTES, type Codec, Misfit, type Row, type Value } from "./values/index.js";
 
 /** One member of `apply-changes`. */
@@ -22,7 +22,7 @@ export interface RowChange {
 export type Convert = (codec: Codec, given: unknown) => Value;
 
 /** `{}` takes three bytes to send, and a word for each column once it is read. */
-const MOST_WORDS = 100_000_000 * HEAP_SHARE;
+const MAX_WORDS = 100_000_000 * HEAP_SHARE;
 const WORDS_BESIDE_VALUES = 20;
 
 const fromJson: Convert = (codec, given) => codec.fromJson(given);
@@ -83,7 +83,7 @@ export class RowReader {
 
   /** Fills the gaps of `row` from `base`, or else with NULL. */
   complete(row: (Value | undefined)[], number: number, base?: Row): Row {
-    if (number * (row.length + WORDS_BESIDE_VALUES) > MOST_WORDS) {
+    if (number * (row.length + WORDS_BESIDE_VALUES) > MAX_WORDS) {
       throw new RpcError(
         ErrorCode.limit,
         `one call takes at most ${number - 1} rows of ${this.#table.name}; ${MORE_HEAP}`,

@@ -1,10 +1,10 @@
 import { ErrorCode, RpcError } from "../protocol/errors.js";
-import { Slots } from "../protocol/slots.js";
+import { Semaphore } from "../util/semaphore.js";
 import { MemoryLimitError } from "./memory.js";
 import type { Objects } from "./objects.js";
-import type { Pipeline } from "./pipeline.js";
 import { snapshot } from "./recovery.js";
 import type { Journal } from "./storage/journal.js";
+import type { Pipeline } from "./transactions/pipeline.js";
 
 /** A log that is longer than this, and than twice the last checkpoint, does not wait for the interval. */
 const LONG_LOG_BYTES = 64 << 20;
@@ -17,7 +17,7 @@ export class Checkpoints {
   readonly #journal: Journal;
   readonly #pipeline: Pipeline;
   readonly #objects: Objects;
-  readonly #turn = new Slots(1);
+  readonly #turn = new Semaphore(1);
   readonly #stopObserving: () => void;
   #cancel: (() => void) | undefined;
   #automatic = false;

@@ -1,5 +1,5 @@
-import { linkedController } from "../protocol/abort.js";
 import { ErrorCode, RpcError } from "../protocol/errors.js";
+import { linkedController } from "../util/abort.js";
 
 const LIMIT_S = 60;
 

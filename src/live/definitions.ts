@@ -9,7 +9,7 @@ import { defineSource } from "./source-definition.js";
 import type { ObjectKind, Options, SourceRequest } from "./statements/syntax.js";
 import { writeRecord } from "./storage/records.js";
 import { planStream, Stream } from "./stream.js";
-import type { Transaction } from "./transaction.js";
+import type { Transaction } from "./transactions/transaction.js";
 
 /** Creates and drops sources, streams and sinks. Each is one transaction. */
 export class Definitions {

@@ -1,4 +1,4 @@
-import type { DeltaPart } from "../delivery/delta.js";
+import type { DeltaPart } from "../feed/delta.js";
 import { reserve } from "./memory.js";
 import type { Change, RowCodec } from "./values/index.js";
 

@@ -1,7 +1,7 @@
-import { linkedController } from "../protocol/abort.js";
 import { ErrorCode, RpcError } from "../protocol/errors.js";
-import type { Pipeline, Valve } from "./pipeline.js";
-import type { MemoryTable } from "./table.js";
+import { linkedController } from "../util/abort.js";
+import type { MemoryTable } from "./tables/table.js";
+import type { Backpressure, Pipeline } from "./transactions/pipeline.js";
 import { bytesOfRow, CHANGE_BYTES, type Change } from "./values/index.js";
 
 const BUFFER_BYTES = 16 << 20;
@@ -9,8 +9,8 @@ const BUFFER_BYTES = 16 << 20;
 const BUFFERS_SHARE = 0.25;
 const MIN_BUFFER_BYTES = 256 << 10;
 /** How long writers wait for a reader to catch up. A very large delta earns it more. */
-const PATIENCE_MS = 3000;
-const PATIENCE_BYTES_A_MS = 32_000;
+const TIMEOUT_MS = 3000;
+const TIMEOUT_BYTES_PER_MS = 32_000;
 const MESSAGE_BYTES = 200;
 
 interface Message {
@@ -25,7 +25,7 @@ interface Message {
  * What waits for one reader, in order. While too much does, writers wait. A reader that does not catch up then is cut
  * off, so it never sees a gap and never holds the others back for long.
  */
-export class Follower implements Valve {
+export class Follower implements Backpressure {
   readonly tables: readonly MemoryTable[];
   /** Not counting the message that is being sent. */
   rows = 0;
@@ -75,9 +75,9 @@ export class Follower implements Valve {
     return this.#started && (this.rows >= settings.bufferSize || this.#bytes >= Math.min(BUFFER_BYTES, share));
   }
 
-  async relieve(): Promise<void> {
+  async drain(): Promise<void> {
     let timer: NodeJS.Timeout | undefined;
-    const patience = PATIENCE_MS + (this.#bytes + this.#bytesInFlight) / PATIENCE_BYTES_A_MS;
+    const patience = TIMEOUT_MS + (this.#bytes + this.#bytesInFlight) / TIMEOUT_BYTES_PER_MS;
     const expired = new Promise((resolve) => (timer = setTimeout(resolve, patience, true)));
     const isTooSlow = await Promise.race([this.#sending, expired]);
     clearTimeout(timer);

@@ -1,10 +1,10 @@
 import type { FlowMetrics, PipelineMetrics, TableMetrics, Topology, TopologyNode } from "../protocol/live.js";
 import type { Live } from "./live.js";
-import type { Meter } from "./meter.js";
-import type { Valve } from "./pipeline.js";
 import type { Source } from "./source.js";
 import { writeInstant } from "./storage/records.js";
 import type { Stream } from "./stream.js";
+import type { Meter } from "./tables/meter.js";
+import type { Backpressure } from "./transactions/pipeline.js";
 import { compareValues, type Int } from "./values/index.js";
 
 export function metricsOf(live: Live): PipelineMetrics {
@@ -15,7 +15,7 @@ export function metricsOf(live: Live): PipelineMetrics {
     meter: Meter,
     watermark: Int | undefined,
     unsynced: number,
-    own: readonly Valve[],
+    own: readonly Backpressure[],
     memoryBytes: number,
   ): FlowMetrics => {
     const buffered = own.reduce((most, { rows }) => Math.max(most, rows), unsynced);

@@ -1,24 +1,24 @@
 import { join } from "node:path";
-import type { Webhooks } from "../delivery/webhook/webhooks.js";
 import type { Engine } from "../engine/engine.js";
+import type { Webhooks } from "../feed/consumers/webhook/webhooks.js";
 import { ErrorCode, RpcError } from "../protocol/errors.js";
-import { HEAP_BYTES } from "../protocol/heap.js";
 import type { PipelineStatus } from "../protocol/live.js";
-import { Slots } from "../protocol/slots.js";
-import type { Warn } from "../protocol/warn.js";
-import { type CacheClock, DatabaseCache } from "./cache/database-cache.js";
+import { HEAP_BYTES } from "../util/heap.js";
+import { Semaphore } from "../util/semaphore.js";
+import type { Warn } from "../util/warn.js";
 import { Checkpoints } from "./checkpoints.js";
 import { Definitions } from "./definitions.js";
 import { withReserveHeap } from "./memory.js";
 import { LIVE } from "./names.js";
 import { Objects } from "./objects.js";
-import { Pipeline } from "./pipeline.js";
 import { replay } from "./recovery.js";
+import { type CacheClock, DatabaseCache } from "./replicas/cache/database-cache.js";
 import { RunningQueries } from "./running.js";
 import { Outlets } from "./sinks/outlets.js";
 import type { Sink } from "./sinks/sink.js";
 import { Journal } from "./storage/journal.js";
-import { Views } from "./views.js";
+import { Pipeline } from "./transactions/pipeline.js";
+import { Views } from "./views/views.js";
 import { Writes } from "./writes.js";
 
 const DEFAULT_BUFFER_SIZE = 100_000;
@@ -57,7 +57,7 @@ export class Live {
   readonly running = new RunningQueries();
   readonly #journal: Journal | undefined;
   readonly #checkpoints: Checkpoints | undefined;
-  readonly #switching = new Slots(1);
+  readonly #switching = new Semaphore(1);
   #stopped = false;
 
   private constructor(options: LiveOptions) {

@@ -7,7 +7,7 @@
 import { getHeapSpaceStatistics, getHeapStatistics, setFlagsFromString } from "node:v8";
 import { runInNewContext } from "node:vm";
 import { ErrorCode, RpcError } from "../protocol/errors.js";
-import { HEAP_BYTES } from "../protocol/heap.js";
+import { HEAP_BYTES } from "../util/heap.js";
 
 const MIB = 1 << 20;
 const CHECK_EVERY_BYTES = MIB / 2;

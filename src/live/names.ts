@@ -1,4 +1,4 @@
-import type { NamePart } from "../engine/catalog.js";
+import type { NamePart } from "../engine/catalog/catalog.js";
 
 /** The connector whose tables are the sources and the streams. */
 export const LIVE = "live";

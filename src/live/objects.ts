@@ -1,18 +1,18 @@
 import type { Table } from "../connectors/contract.js";
-import type { ActiveConnector, ActiveConnectors } from "../engine/active-connectors.js";
+import type { ActiveConnector, ActiveConnectors } from "../engine/connectors/active-connectors.js";
+import { noTraffic } from "../engine/connectors/traffic.js";
 import type { PlanTable } from "../engine/statement.js";
-import { noTraffic } from "../engine/traffic.js";
 import { ErrorCode, messageOf, RpcError } from "../protocol/errors.js";
-import { nearest } from "../protocol/nearest.js";
+import { nearest } from "../util/nearest.js";
 import { folded, LIVE } from "./names.js";
-import type { Pipeline } from "./pipeline.js";
-import { memorySource } from "./scan.js";
 import type { Sink } from "./sinks/sink.js";
 import type { Source } from "./source.js";
 import type { Stream } from "./stream.js";
-import type { MemoryTable } from "./table.js";
+import { memorySource } from "./tables/scan.js";
+import type { MemoryTable } from "./tables/table.js";
+import type { Pipeline } from "./transactions/pipeline.js";
 
-const MOST_OBJECTS = 10_000;
+const MAX_OBJECTS = 10_000;
 const NAME = /^[^\p{Cc}\p{Surrogate}.]{1,200}$/u;
 
 export type LiveObject = Source | Stream | Sink;
@@ -107,8 +107,8 @@ export class Objects {
         "a name has 1 to 200 characters, with no dot or control character among them",
       );
     }
-    if (this.#objects.size >= MOST_OBJECTS) {
-      throw new RpcError(ErrorCode.limit, `there can be at most ${MOST_OBJECTS} sources, streams and sinks`);
+    if (this.#objects.size >= MAX_OBJECTS) {
+      throw new RpcError(ErrorCode.limit, `there can be at most ${MAX_OBJECTS} sources, streams and sinks`);
     }
     if (this.#connectors.has(LIVE)) {
       throw schemaError(name, `sources and streams go by the name "${LIVE}", which a connector has; rename that one`);

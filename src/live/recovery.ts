@@ -1,6 +1,5 @@
 import { assertNever } from "../protocol/errors.js";
 import type { Live } from "./live.js";
-import type { Moment } from "./moment.js";
 import type { LiveObject } from "./objects.js";
 import { Sink } from "./sinks/sink.js";
 import { Source } from "./source.js";
@@ -13,6 +12,7 @@ import {
   writeRecord,
 } from "./storage/records.js";
 import { Stream } from "./stream.js";
+import type { Snapshot } from "./tables/snapshot.js";
 
 export function definitionRecord({ kind, definition }: LiveObject): string {
   return writeRecord({ type: kind, ...definition } as PlainRecord);
@@ -79,7 +79,7 @@ function withoutType<T extends { type: string }>({ type: _, ...definition }: T):
 }
 
 /** The records that make the objects again as they are at `moment`, which is the present. They are read later. */
-export function snapshot(objects: readonly LiveObject[], moment: Moment): Iterable<string> {
+export function snapshot(objects: readonly LiveObject[], moment: Snapshot): Iterable<string> {
   const parts = objects.map((object) => {
     const { name, table } = object;
     const watermark =

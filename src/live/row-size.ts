@@ -1,5 +1,5 @@
 import { MAX_TEXT_BYTES } from "../duckdb/texts.js";
-import { MORE_HEAP } from "../protocol/heap.js";
+import { MORE_HEAP } from "../util/heap.js";
 import { MemoryLimitError, reserve } from "./memory.js";
 import type { Row } from "./values/index.js";
 import { quotedLength } from "./values/json-text.js";

@@ -3,7 +3,7 @@ import { ErrorCode, RpcError } from "../protocol/errors.js";
 import type { QueryListing } from "../protocol/live.js";
 import { wireTypeOf } from "../protocol/sql-types.js";
 import type { ColumnListing, QueryText } from "../protocol/types.js";
-import type { MemoryTable, TableColumn } from "./table.js";
+import type { MemoryTable, TableColumn } from "./tables/table.js";
 
 export interface RunningQuery {
   readonly kind: QueryListing["kind"];

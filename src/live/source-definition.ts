@@ -8,8 +8,8 @@ import { writeDuration } from "./statements/duration.js";
 import type { SourceRequest } from "./statements/syntax.js";
 import type { SourceDefinition } from "./storage/records.js";
 
-const MOST_COLUMNS = 1000;
-const LONGEST_DURATION_S = 100 * 366 * 86_400;
+const MAX_COLUMNS = 1000;
+const MAX_DURATION_S = 100 * 366 * 86_400;
 const COLUMN_NAME = /^[^\p{Cc}\p{Surrogate}]{1,200}$/u;
 const KEYWORDS = /^(as|for|from|select|not|null|primary|true|false|default|unique|check|references)$/i;
 
@@ -18,7 +18,7 @@ export function defineSource(request: SourceRequest): SourceDefinition {
   const { name } = request;
   const refuse = (problem: string) => schemaError(name, `${name}: ${problem}`);
   const given = request.columns;
-  if (given.length === 0 || given.length > MOST_COLUMNS) throw refuse(`a source has 1 to ${MOST_COLUMNS} columns`);
+  if (given.length === 0 || given.length > MAX_COLUMNS) throw refuse(`a source has 1 to ${MAX_COLUMNS} columns`);
   if (!given.every((column) => COLUMN_NAME.test(column.name))) {
     throw refuse("a column's name has 1 to 200 characters, with no control character among them");
   }
@@ -30,7 +30,7 @@ export function defineSource(request: SourceRequest): SourceDefinition {
     return column.name;
   };
   const duration = (seconds: number, role: string) => {
-    if (seconds >= 0 && seconds <= LONGEST_DURATION_S) return seconds;
+    if (seconds >= 0 && seconds <= MAX_DURATION_S) return seconds;
     throw refuse(`its ${role} has to be from 0 seconds to 100 years`);
   };
 

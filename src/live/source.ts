@@ -1,12 +1,12 @@
 import type { SourceListing } from "../protocol/live.js";
-import { Ages } from "./ages.js";
 import { RowReader } from "./changes.js";
-import type { Pipeline } from "./pipeline.js";
 import { columnListing } from "./running.js";
 import { sourceSql } from "./source-definition.js";
 import { type SourceDefinition, writeInstant } from "./storage/records.js";
-import { MemoryTable } from "./table.js";
-import type { Transaction } from "./transaction.js";
+import { Ages } from "./tables/ages.js";
+import { MemoryTable } from "./tables/table.js";
+import type { Pipeline } from "./transactions/pipeline.js";
+import type { Transaction } from "./transactions/transaction.js";
 import { type Int, subtract } from "./values/int.js";
 
 const micros = (seconds: number) => Math.round(seconds * 1e6);

@@ -1,30 +1,30 @@
 import { isDeepStrictEqual } from "node:util";
-import type { Expr } from "../connectors/expr.js";
-import type { Plan } from "../connectors/plan.js";
 import type { Engine } from "../engine/engine.js";
 import type { LogicalPlan, PlanTable } from "../engine/statement.js";
-import { linkedController } from "../protocol/abort.js";
+import type { Expr } from "../plan/expr.js";
+import type { Plan } from "../plan/plan.js";
 import { ErrorCode, messageOf, RpcError } from "../protocol/errors.js";
 import type { StreamListing } from "../protocol/live.js";
-import type { Stall } from "./evaluator.js";
+import { linkedController } from "../util/abort.js";
 import { MemoryLimitError } from "./memory.js";
 import { LIVE } from "./names.js";
 import { memoryOf, type Objects, schemaError } from "./objects.js";
-import type { Pipeline } from "./pipeline.js";
 import { columnListing } from "./running.js";
 import { repeatedName } from "./source-definition.js";
 import { type StreamDefinition, writeInstant, writeRecord, writeRows } from "./storage/records.js";
 import { withStoredColumns } from "./stored-columns.js";
-import { MemoryTable } from "./table.js";
-import type { Transaction } from "./transaction.js";
+import { MemoryTable } from "./tables/table.js";
+import type { Pipeline } from "./transactions/pipeline.js";
+import type { Transaction } from "./transactions/transaction.js";
 import { type Int, readsBack } from "./values/index.js";
-import type { View } from "./view.js";
-import { nameOf, type Strategy, type ViewRequest, type Views, withoutEmitClause } from "./views.js";
+import type { Stall } from "./views/evaluator.js";
+import type { View } from "./views/view.js";
+import { nameOf, type Strategy, type ViewRequest, type Views, withoutEmitClause } from "./views/views.js";
 
 const FIRST_RETRY_MS = 500;
-const LONGEST_RETRY_MS = 30_000;
+const MAX_RETRY_MS = 30_000;
 
-interface Surroundings {
+interface Dependencies {
   readonly engine: Engine;
   readonly pipeline: Pipeline;
   readonly objects: Objects;
@@ -48,22 +48,22 @@ export class Stream {
   readonly table: MemoryTable;
   /** As it is logged. */
   stall: Stall | undefined;
-  readonly #around: Surroundings;
+  readonly #deps: Dependencies;
   readonly #rank = ++lastRank;
   readonly #life = linkedController();
   #view: View | undefined;
   #retry: NodeJS.Timeout | undefined;
 
-  constructor(definition: StreamDefinition, around: Surroundings) {
+  constructor(definition: StreamDefinition, deps: Dependencies) {
     const { name, columns, time } = definition;
     this.name = name;
     this.definition = definition;
-    this.#around = around;
+    this.#deps = deps;
     this.table = new MemoryTable({ name, columns });
     this.table.durable = true;
     if (!time) return;
     const column = columns.findIndex(({ name }) => name === time.column);
-    this.table.time = { column, source: around.objects.find(time.source, "source").table };
+    this.table.time = { column, source: deps.objects.find(time.source, "source").table };
   }
 
   /** The memory of its operators. */
@@ -80,7 +80,7 @@ export class Stream {
   async restore(wait = FIRST_RETRY_MS): Promise<void> {
     const { signal } = this.#life;
     try {
-      const planned = await planStream(this.name, this.definition.sql, this.#around, signal, this.definition);
+      const planned = await planStream(this.name, this.definition.sql, this.#deps, signal, this.definition);
       const shapeOf = ({ columns, inputs, windowed }: StreamDefinition) => [columns, inputs, windowed];
       if (!isDeepStrictEqual(shapeOf(planned.definition), shapeOf(this.definition))) {
         throw new Error("its query now has other tables or columns; drop it and create it again");
@@ -95,16 +95,14 @@ export class Stream {
       }
       const failure = `the stream ${this.name} has failed: ${messageOf(cause)}`;
       const fail = (txn: Transaction) => {
-        if (failure !== this.table.failure?.message)
-          this.#around.pipeline.settings.warn(failure, { stream: this.name });
+        if (failure !== this.table.failure?.message) this.#deps.pipeline.settings.warn(failure, { stream: this.name });
         this.table.failure = new RpcError(ErrorCode.stream, failure, { table: this.name });
         txn.unsettled.add(this.table);
         // Its sources move on without it, and which of its rows are from open windows is not known.
         if (this.definition.windowed && !this.stall) this.#stalled(txn, { watermarks: [], open: [] });
       };
-      await this.#around.pipeline.transact(fail).catch(() => {});
-      if (!signal.aborted)
-        this.#retry = setTimeout(() => this.restore(Math.min(2 * wait, LONGEST_RETRY_MS)), wait).unref();
+      await this.#deps.pipeline.transact(fail).catch(() => {});
+      if (!signal.aborted) this.#retry = setTimeout(() => this.restore(Math.min(2 * wait, MAX_RETRY_MS)), wait).unref();
     }
   }
 
@@ -137,7 +135,7 @@ export class Stream {
 
   async #createView({ request, strategy }: PlannedStream, signal: AbortSignal): Promise<View> {
     const stream = { table: this.table, rank: this.#rank, stalled: this.#stalled.bind(this) };
-    const view = await this.#around.views.create(request, strategy, stream, signal);
+    const view = await this.#deps.views.create(request, strategy, stream, signal);
     view.label = `the stream ${this.name}`;
     this.#view = view;
     this.#life.signal.throwIfAborted();
@@ -157,13 +155,13 @@ export class Stream {
 export async function planStream(
   name: string,
   sql: string,
-  around: Surroundings,
+  deps: Dependencies,
   signal: AbortSignal,
   stored?: StreamDefinition,
 ): Promise<PlannedStream> {
   const refuse = (problem: string) => schemaError(name, `${name}: ${problem}`);
   const { query, ...windows } = withoutEmitClause({ query: sql, language: "sql", namespace: LIVE });
-  const prepare = (text: string) => around.engine.prepare({ ...query, query: text }, { use: "watched" }, signal);
+  const prepare = (text: string) => deps.engine.prepare({ ...query, query: text }, { use: "watched" }, signal);
   const written = await prepare(query.query);
   const conformed = stored && withStoredColumns(query.query, written.columns, stored);
   const statement = conformed ? await prepare(conformed) : written;
@@ -175,13 +173,13 @@ export async function planStream(
   const odd = columns.find(({ type }) => !readsBack(type));
   if (odd) throw refuse(`a stream cannot hold the ${odd.type} of "${odd.name}"; cast it to JSON, or select its parts`);
 
-  const strategy = await around.views.strategy(request, signal);
+  const strategy = await deps.views.strategy(request, signal);
   const { plan } = strategy;
   const [polled] = strategy.polled;
   if (polled) {
     throw refuse(`${nameOf(polled)} does not report its changes; cache it, or use a live query with a schedule`);
   }
-  around.views.checkWindows(request, strategy);
+  deps.views.checkWindows(request, strategy);
   const compiled = strategy.compile();
   const windowed = compiled.ok && compiled.dataflow.window !== undefined;
   const cached = windowed ? plan.tables.find((table) => !memoryOf(table)) : undefined;

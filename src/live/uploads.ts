@@ -1,9 +1,9 @@
 import { ErrorCode, RpcError } from "../protocol/errors.js";
-import type { Pipeline } from "./pipeline.js";
 import type { Source } from "./source.js";
+import type { Pipeline } from "./transactions/pipeline.js";
 import { bytesOfRow, type Row } from "./values/index.js";
 
-const MOST_UPLOADS = 100;
+const MAX_UPLOADS = 100;
 
 interface Upload {
   readonly source: Source;
@@ -31,8 +31,8 @@ export class Uploads {
 
   keep(id: number, source: Source, earlier: Upload | undefined, rows: readonly Row[]): void {
     if (this.#closed) return;
-    if (this.#uploads.size >= MOST_UPLOADS) {
-      throw new RpcError(ErrorCode.limit, `this connection has ${MOST_UPLOADS} unfinished uploads, the most it may`);
+    if (this.#uploads.size >= MAX_UPLOADS) {
+      throw new RpcError(ErrorCode.limit, `this connection has ${MAX_UPLOADS} unfinished uploads, the most it may`);
     }
     const bytes = rows.reduce((sum, row) => sum + bytesOfRow(row), earlier?.bytes ?? 0);
     this.#pipeline.checkMemory(bytes);

@@ -1,4 +1,4 @@
-import type { FoundTable } from "../engine/catalog.js";
+import type { FoundTable } from "../engine/catalog/catalog.js";
 import { ErrorCode, messageOf, RpcError } from "../protocol/errors.js";
 import { applyChange, insertRow, type RowChange } from "./changes.js";
 import type { Live } from "./live.js";
@@ -6,7 +6,7 @@ import { LIVE, nameParts } from "./names.js";
 import { schemaError } from "./objects.js";
 import type { Source } from "./source.js";
 import { writeInstant } from "./storage/records.js";
-import type { Transaction } from "./transaction.js";
+import type { Transaction } from "./transactions/transaction.js";
 import { Codec, type Int, type Row } from "./values/index.js";
 
 const INSTANT = new Codec("TIMESTAMP");

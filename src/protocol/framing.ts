@@ -1,5 +1,5 @@
+import { MORE_HEAP } from "../util/heap.js";
 import { ErrorCode, RpcError } from "./errors.js";
-import { MORE_HEAP } from "./heap.js";
 
 const QUOTE = 0x22;
 const BACKSLASH = 0x5c;

@@ -5,7 +5,7 @@ const LONG_INTEGER = /(?:^|[[,:])\s*-?\d{16,}\s*(?:[,\]}]|$)/;
 const QUOTE_OR_NUMBER = /"|-?\d[\d.eE+-]*/g;
 const LONG_DIGITS = /^-?[1-9]\d{15,}$/;
 /** Beyond this an integer is no value of any type, and converting it would take long. It becomes a number. */
-const MOST_DIGITS = 10_000;
+const MAX_DIGITS = 10_000;
 
 /**
  * `JSON.parse`, except that an integer beyond ±(2^53-1) becomes a `bigint` and keeps its digits. Such integers are
@@ -21,7 +21,7 @@ export function parseJson(text: string): unknown {
   for (let match = QUOTE_OR_NUMBER.exec(text); match; match = QUOTE_OR_NUMBER.exec(text)) {
     const [found] = match;
     if (found === '"') QUOTE_OR_NUMBER.lastIndex = endOfString(text, match.index);
-    if (found.length > MOST_DIGITS || !LONG_DIGITS.test(found) || Number.isSafeInteger(Number(found))) continue;
+    if (found.length > MAX_DIGITS || !LONG_DIGITS.test(found) || Number.isSafeInteger(Number(found))) continue;
     marked += `${text.slice(copied, match.index)}"${mark}${found}"`;
     copied = match.index + found.length;
   }

@@ -1,6 +1,6 @@
 import { createHash, timingSafeEqual } from "node:crypto";
 import { ErrorCode, RpcError } from "../protocol/errors.js";
-import type { Settings } from "./settings.js";
+import type { Settings } from "./config/settings.js";
 
 export type Tokens = Pick<Settings, "token" | "readOnlyToken">;
 

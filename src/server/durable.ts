@@ -1,22 +1,22 @@
 import { join } from "node:path";
-import type { WebhookSender } from "../delivery/feed.js";
-import type { ActiveConnectors } from "../engine/active-connectors.js";
+import type { ActiveConnectors } from "../engine/connectors/active-connectors.js";
 import type { Engine } from "../engine/engine.js";
 import type { Watch } from "../engine/statement.js";
-import { untilAborted } from "../protocol/abort.js";
+import type { WebhookSender } from "../feed/feed.js";
 import { ErrorCode, RpcError } from "../protocol/errors.js";
-import { Slots } from "../protocol/slots.js";
 import type { Place } from "../store/store.js";
 import { Vault } from "../store/vault.js";
-import type { Clock } from "../triggers/clock.js";
 import type { Binding, TriggerQuery } from "../triggers/durable/definition.js";
 import type { OpenTriggers } from "../triggers/durable/open.js";
 import type { Dispatch } from "../triggers/durable/orders.js";
 import type { TransientSettings } from "../triggers/durable/transient-watch.js";
 import type { Triggers } from "../triggers/durable/triggers.js";
-import type { ConfiguredTriggers } from "./config-file.js";
+import { untilAborted } from "../util/abort.js";
+import type { Clock } from "../util/clock.js";
+import { Semaphore } from "../util/semaphore.js";
+import type { ConfiguredTriggers } from "./config/config-file.js";
+import { DEFAULT_FAILOVER_SECONDS, type Settings } from "./config/settings.js";
 import { errorForClient, type Log, warnTo } from "./log.js";
-import { DEFAULT_FAILOVER_SECONDS, type Settings } from "./settings.js";
 import { configuredDefinitions } from "./trigger-params.js";
 
 const TEMPORARY = "this server has no --data-dir and no --store, so its durable triggers end with it";
@@ -104,7 +104,7 @@ export async function openDurable(options: DurableOptions): Promise<Durable> {
     if (phase === "running") opened.triggers.start();
     return opened;
   };
-  const turn = new Slots(1);
+  const turn = new Semaphore(1);
   const opening = async () => opened ?? turn.use(async () => opened ?? open());
   let warned = !temporary;
   const triggers = async () => {

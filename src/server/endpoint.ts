@@ -5,7 +5,7 @@ import { type AddressInfo, BlockList, type Server } from "node:net";
 import { createSecureContext } from "node:tls";
 import { messageOf } from "../protocol/errors.js";
 import { checkTokens } from "./access.js";
-import { DEFAULT_HOST, DEFAULT_PORT, type Settings } from "./settings.js";
+import { DEFAULT_HOST, DEFAULT_PORT, type Settings } from "./config/settings.js";
 
 /** Where and how a server listens. */
 export interface Endpoint {

@@ -1,5 +1,5 @@
 import { ErrorCode, RpcError } from "../protocol/errors.js";
-import { MORE_HEAP } from "../protocol/heap.js";
+import { MORE_HEAP } from "../util/heap.js";
 import { PACING } from "./limits.js";
 
 const LAST_HANDLE = 2 ** 31 - 1;

@@ -1,7 +1,7 @@
 import { launch, type Server, type ServerOptions } from "./launch.js";
 
+export type { LogLevel } from "./config/settings.js";
 export { type OpenOptions, open } from "./open.js";
-export type { LogLevel } from "./settings.js";
 export type { Server, ServerOptions };
 
 /**

@@ -1,24 +1,24 @@
 import { mkdir, mkdtemp, rm } from "node:fs/promises";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
-import { Webhooks } from "../delivery/webhook/webhooks.js";
+import { Webhooks } from "../feed/consumers/webhook/webhooks.js";
 import { Live } from "../live/live.js";
 import { messageOf } from "../protocol/errors.js";
 import { claimDataDir } from "../store/data-dir.js";
-import { type Clock, systemClock } from "../triggers/clock.js";
+import { type Clock, systemClock } from "../util/clock.js";
 import { Scheduler } from "../workers/scheduler.js";
-import { type Configuration, configure, type ServerOptions } from "./configure.js";
+import { type Configuration, configure, type ServerOptions } from "./config/configure.js";
+import type { LogLevel } from "./config/settings.js";
 import { openDurable } from "./durable.js";
 import { endpointOf } from "./endpoint.js";
 import { limitsOf } from "./limits.js";
-import { listen } from "./listener.js";
 import { createLog, logProcessEvents, warnTo } from "./log.js";
 import { loadKinds, openEngine } from "./open-engine.js";
 import { Monitor } from "./operations/monitor.js";
 import { serveServerHttp } from "./operations/server-http.js";
 import { Releases } from "./releases.js";
+import { listen } from "./rpc/listener.js";
 import type { Services } from "./session.js";
-import type { LogLevel } from "./settings.js";
 
 export type { ServerOptions };
 
@@ -77,7 +77,13 @@ export async function launch(options: ServerOptions, launchOptions: LaunchOption
     const workers =
       (settings.scheduler ?? "embedded") === "embedded"
         ? undefined
-        : new (await import("./server-workers.js")).ServerWorkers({ configuration, ownKinds, dataDir, logLevel, log });
+        : new (await import("./workers/server-workers.js")).ServerWorkers({
+            configuration,
+            ownKinds,
+            dataDir,
+            logLevel,
+            log,
+          });
     if (workers) releases.add(() => workers.close());
     const scheduler = new Scheduler({ engine, clock, parallelism: settings.parallelism, workers });
     const { dispatch, release, skipped, unbound } = scheduler;

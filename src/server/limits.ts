@@ -1,5 +1,5 @@
-import { HEAP_SHARE } from "../protocol/heap.js";
-import type { Settings } from "./settings.js";
+import { HEAP_SHARE } from "../util/heap.js";
+import type { Settings } from "./config/settings.js";
 
 const MIB = 1 << 20;
 

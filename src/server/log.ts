@@ -1,8 +1,8 @@
 import { destination, pino, stdTimeFunctions } from "pino";
 import { withoutWorkPaths } from "../duckdb/work-paths.js";
 import { ErrorCode, messageOf, RpcError } from "../protocol/errors.js";
-import type { Warn } from "../protocol/warn.js";
-import type { LogLevel } from "./settings.js";
+import type { Warn } from "../util/warn.js";
+import type { LogLevel } from "./config/settings.js";
 
 export type Log = Pick<ReturnType<typeof createLog>, "debug" | "info" | "warn" | "error" | "child" | "level">;
 

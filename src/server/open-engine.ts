@@ -1,7 +1,7 @@
 import type { Connector } from "../connectors/connector.js";
 import { Engine } from "../engine/engine.js";
-import type { WorkerConfiguration } from "./configure.js";
-import { loadConnectorModules } from "./connector-modules.js";
+import type { WorkerConfiguration } from "./config/configure.js";
+import { loadConnectorModules } from "./config/connector-modules.js";
 import { limitsOf } from "./limits.js";
 import { type Log, warnTo } from "./log.js";
 

@@ -1,9 +1,9 @@
 import { clientOver, type TriggerwareClient } from "../client/client.js";
 import { Connection as ClientConnection } from "../client/connection.js";
 import type { ClientDefaults } from "../client/query.js";
-import { Connection } from "./connection.js";
 import { launch, type ServerOptions } from "./launch.js";
-import { pipe } from "./pipe.js";
+import { Connection } from "./rpc/connection.js";
+import { pipe } from "./rpc/pipe.js";
 import type { Services } from "./session.js";
 
 const MEMORY = ":memory:";

@@ -1,4 +1,4 @@
-import type { Recipient } from "../delivery/delta.js";
+import type { Recipient } from "../feed/delta.js";
 import type { RpcError } from "../protocol/errors.js";
 import { errorForClient, type Log } from "./log.js";
 

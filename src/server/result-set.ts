@@ -1,9 +1,9 @@
-import type { Outbox } from "../delivery/outbox.js";
 import { joinRows, type PackedRows } from "../engine/rows.js";
 import type { BoundStatement, Cursor, ResultColumn, RowBatch } from "../engine/statement.js";
-import { Slots } from "../protocol/slots.js";
-import type { Call } from "./dialect.js";
+import type { Outbox } from "../feed/outbox.js";
+import { Semaphore } from "../util/semaphore.js";
 import { PACING } from "./limits.js";
+import type { Call } from "./rpc/dialect.js";
 
 export interface BatchRequest {
   /** Absent: all remaining rows. */
@@ -25,9 +25,9 @@ export class ResultSet {
   readonly columns: readonly ResultColumn[];
   readonly #cursor: Cursor;
   readonly #outbox: Outbox;
-  readonly #largeBatches: Slots;
+  readonly #largeBatches: Semaphore;
   readonly #queryBytes: number;
-  readonly #turn = new Slots(1);
+  readonly #turn = new Semaphore(1);
   #idle: NodeJS.Timeout | undefined;
   #reads = 0;
 
@@ -35,7 +35,7 @@ export class ResultSet {
   constructor(
     bound: Pick<BoundStatement, "columns" | "open">,
     outbox: Outbox,
-    largeBatches: Slots,
+    largeBatches: Semaphore,
     queryBytes: number,
   ) {
     this.#queryBytes = queryBytes;
@@ -79,7 +79,7 @@ export class ResultSet {
       if (start.exhausted || start.rows.length >= limit || maxBytes <= PACING.smallBatchBytes) return start;
       if (enough?.aborted) return start;
       return this.#largeBatches.use(async () => {
-        await this.#outbox.room(signal);
+        await this.#outbox.drained(signal);
         const { rows, exhausted } = await next(limit - start.rows.length, maxBytes - PACING.smallBatchBytes);
         return { rows: joinRows([start.rows, rows]), exhausted };
       }, signal);

@@ -1,32 +1,32 @@
-import type { Outbox } from "../delivery/outbox.js";
 import type { Engine } from "../engine/engine.js";
 import { cursorOver } from "../engine/execution/cursor.js";
 import type { BoundStatement, ResultColumn, RowBatch, Statement } from "../engine/statement.js";
-import type { CachedResult } from "../live/cache/cached-result.js";
+import type { Outbox } from "../feed/outbox.js";
 import type { Live } from "../live/live.js";
-import { withoutEmitClause } from "../live/views.js";
-import { NEVER, untilAborted } from "../protocol/abort.js";
+import type { CachedResult } from "../live/replicas/cache/cached-result.js";
+import { withoutEmitClause } from "../live/views/views.js";
 import { ErrorCode, RpcError } from "../protocol/errors.js";
-import { MORE_HEAP } from "../protocol/heap.js";
-import { Slots } from "../protocol/slots.js";
+import { withTimeLimit } from "../protocol/time-limit.js";
 import type { Explanation, Language, QueryText, TableListing } from "../protocol/types.js";
-import { type Clock, systemClock } from "../triggers/clock.js";
 import { Attachment } from "../triggers/durable/attachment.js";
 import type { Triggers } from "../triggers/durable/triggers.js";
 import { type DueWatch, Poller, type PollSettings } from "../triggers/poller.js";
-import { checkPeriods } from "../triggers/schedule.js";
-import { withTimeLimit } from "../triggers/time-limit.js";
+import { checkPeriods } from "../triggers/schedule/schedule.js";
+import { NEVER, untilAborted } from "../util/abort.js";
+import { type Clock, systemClock } from "../util/clock.js";
+import { MORE_HEAP } from "../util/heap.js";
+import { Semaphore } from "../util/semaphore.js";
 import type { Scheduler } from "../workers/scheduler.js";
 import type { Tokens } from "./access.js";
-import type { Call } from "./dialect.js";
 import type { Durable } from "./durable.js";
 import { HandleNumbers, Handles } from "./handles.js";
 import { type Limits, PACING } from "./limits.js";
 import type { Log } from "./log.js";
-import type { LiveQuery } from "./native/live-queries.js";
 import type { Monitor } from "./operations/monitor.js";
 import { type ClientRecipient, logged } from "./poll-log.js";
 import { type BatchRequest, isOneSmallBatch, ResultSet } from "./result-set.js";
+import type { Call } from "./rpc/dialect.js";
+import type { LiveQuery } from "./rpc/native/live-queries.js";
 
 /** Estimates of what a handle holds: of itself, and for each character of its query and values. */
 const HANDLE_BYTES = 4096;
@@ -91,8 +91,8 @@ export class Session {
   readonly cachedQueries: Handles<CachedResult>;
   readonly #endings: (() => void)[] = [];
   readonly #outbox: Outbox;
-  readonly #turns = new Slots(PACING.runningRequests);
-  readonly #largeBatches = new Slots(PACING.largeBatches);
+  readonly #turns = new Semaphore(PACING.runningRequests);
+  readonly #largeBatches = new Semaphore(PACING.largeBatches);
   #pending = 0;
   #pendingBytes = 0;
 
@@ -277,7 +277,7 @@ export class Session {
     this.#pendingBytes += bytes;
     try {
       return await withTimeLimit(systemClock, timelimit, call.signal, (signal) =>
-        this.#turns.use(() => this.#outbox.room(signal).then(() => work(signal)), signal),
+        this.#turns.use(() => this.#outbox.drained(signal).then(() => work(signal)), signal),
       );
     } finally {
       this.#pending--;

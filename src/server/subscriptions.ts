@@ -1,15 +1,15 @@
-import { inPieces } from "../delivery/delta.js";
 import type { JsonRow, ResultColumn } from "../engine/statement.js";
+import { inPieces } from "../feed/delta.js";
 import { partsOf } from "../live/delta-parts.js";
 import { Follower } from "../live/follower.js";
 import type { Live } from "../live/live.js";
 import { watchCondition } from "../live/subscriptions/condition.js";
-import type { Commit } from "../live/transaction.js";
+import type { Commit } from "../live/transactions/transaction.js";
 import { type Change, RowCodec } from "../live/values/index.js";
-import { untilAborted } from "../protocol/abort.js";
 import { ErrorCode, RpcError } from "../protocol/errors.js";
-import { HEAP_SHARE } from "../protocol/heap.js";
 import type { QueryText } from "../protocol/types.js";
+import { untilAborted } from "../util/abort.js";
+import { HEAP_SHARE } from "../util/heap.js";
 
 /** Beyond this, the matches of one transaction are cut into several notifications. */
 const COMBINED_BYTES = (32 << 20) * Math.min(1, 4 * HEAP_SHARE);

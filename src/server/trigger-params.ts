@@ -3,9 +3,9 @@ import { expand } from "../connectors/kit/resolve-settings.js";
 import { messageOf } from "../protocol/errors.js";
 import type { QueryText } from "../protocol/types.js";
 import { checkName, type Definition } from "../triggers/durable/definition.js";
-import { parseSchedule } from "../triggers/schedule.js";
-import { type ConfiguredTriggers, refuseUnknown } from "./config-file.js";
-import * as p from "./params.js";
+import { parseSchedule } from "../triggers/schedule/schedule.js";
+import { type ConfiguredTriggers, refuseUnknown } from "./config/config-file.js";
+import * as p from "./rpc/params.js";
 
 /** What a request and the configuration both say of a trigger. */
 export const TRIGGER = {

@@ -19,7 +19,7 @@ const MACROS: ReadonlyMap<unknown, number> = new Map([
 ]);
 /** For what is bound twice, but not copied. */
 const BOUND_AGAIN = 1.8;
-const MOST_QUOTE_STEPS = 2e11;
+const MAX_QUOTE_STEPS = 2e11;
 
 function check(size: number, text: string, tokens: readonly Token[]): void {
   if (size <= 100_000 + 50 * tokens.length) return;
@@ -32,7 +32,7 @@ export function checkQuotes(text: string, tokens: readonly Token[]): void {
   for (const token of tokens) {
     let quotes = 0;
     for (let at = token.text.indexOf("'"); at >= 0; at = token.text.indexOf("'", at + 1)) quotes++;
-    if (quotes * token.text.length <= MOST_QUOTE_STEPS) continue;
+    if (quotes * token.text.length <= MAX_QUOTE_STEPS) continue;
     throw queryErrorAt(text, token.start, "the query is too large: this string has too many quotes for its length");
   }
 }

@@ -1,5 +1,5 @@
 import { queryErrorAt } from "../protocol/errors.js";
-import { HEAP_SHARE, MORE_HEAP } from "../protocol/heap.js";
+import { HEAP_SHARE, MORE_HEAP } from "../util/heap.js";
 import type { Token } from "./tokens.js";
 
 export const DEFAULT_SQL_DEPTH = 1000;

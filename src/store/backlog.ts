@@ -8,7 +8,7 @@ const DELTAS = "triggerware_deltas";
 const ROWS = "triggerware_delta_rows";
 const PART_BYTES = 1 << 20;
 /** Unsent deltas are merged, however few they are, once those after the first hold more rows than it and than this. */
-const MOST_UNSENT_ROWS = 1_000_000;
+const MAX_UNSENT_ROWS = 1_000_000;
 
 /** A delta is read along with its head if it has no more rows than this, and none is longer. */
 const FEW_ROWS = 20;
@@ -134,7 +134,7 @@ export async function boundBacklogs(
     { owner: "bigint", sent: "bigint" },
     unsent.map(([{ number, sent }]) => [number, sent]),
   );
-  const large = await sql<{ owner: number }>`select given.owner from ${rows} where ${sql.lit(MOST_UNSENT_ROWS)} <
+  const large = await sql<{ owner: number }>`select given.owner from ${rows} where ${sql.lit(MAX_UNSENT_ROWS)} <
     (select sum(added + deleted) from triggerware_deltas where owner = given.owner and seq > given.sent + 1)`.execute(
     session.database,
   );
@@ -163,7 +163,7 @@ async function boundBacklog(session: Session, owner: number, progress: Progress,
       .where("seq", ">", first.seq)
       .select(sql<number>`cast(sum(added + deleted) as bigint)`.as("rows"))
       .executeTakeFirstOrThrow();
-    if (rows <= Math.max(MOST_UNSENT_ROWS, first.added + first.deleted)) return last;
+    if (rows <= Math.max(MAX_UNSENT_ROWS, first.added + first.deleted)) return last;
   }
   const newest = await heads.where("seq", "=", last).select("polled_at").executeTakeFirstOrThrow();
   return merge(session, { ...first, ...newest }, last);

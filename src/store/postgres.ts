@@ -5,7 +5,7 @@ import { SERVER_CONTEXT } from "../address/parameters.js";
 import { parsePostgresUrl, showHosts } from "../address/postgres.js";
 import { connectPostgres } from "../address/postgres-connect.js";
 import { ErrorCode, messageOf, RpcError } from "../protocol/errors.js";
-import { Slots } from "../protocol/slots.js";
+import { Semaphore } from "../util/semaphore.js";
 import { type Backend, type Lease, WRITER_NAME } from "./driver.js";
 
 const CONNECTIONS = 4;
@@ -83,7 +83,7 @@ export async function openPostgres(url: string): Promise<Backend> {
 /** Connections that are opened on demand, and closed when idle. `pg.Pool` cannot try several hosts. */
 class Pool {
   readonly #connect: () => Promise<pg.Client>;
-  readonly #slots = new Slots(CONNECTIONS);
+  readonly #slots = new Semaphore(CONNECTIONS);
   /** Each has the timer that closes it. */
   readonly #idle = new Map<pg.Client, NodeJS.Timeout>();
   readonly #leases = new Set<Promise<void>>();

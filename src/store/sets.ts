@@ -37,8 +37,8 @@ export async function deleteMatching(
 }
 
 /** Far below what makes either database slow, or holds much memory. */
-const MOST_ROWS = 2000;
-const MOST_BYTES = 1 << 20;
+const MAX_ROWS = 2000;
+const MAX_BYTES = 1 << 20;
 
 /** Collects rows, and writes them a statement's worth at a time. */
 export class Batch<Row extends { json: string }> {
@@ -53,7 +53,7 @@ export class Batch<Row extends { json: string }> {
   /** Returns whether it is time to `flush`. */
   add(row: Row): boolean {
     this.#bytes += row.json.length;
-    return this.#rows.push(row) >= MOST_ROWS || this.#bytes >= MOST_BYTES;
+    return this.#rows.push(row) >= MAX_ROWS || this.#bytes >= MAX_BYTES;
   }
 
   async flush(): Promise<void> {

@@ -5,14 +5,14 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { Worker } from "node:worker_threads";
 import { SqliteAdapter, SqliteIntrospector, SqliteQueryCompiler } from "kysely";
 import { messageOf } from "../protocol/errors.js";
-import { Slots } from "../protocol/slots.js";
+import { Semaphore } from "../util/semaphore.js";
 import { createPrivateFile } from "./data-dir.js";
 import type { Backend, Lease } from "./driver.js";
 
 const BEGIN = "BEGIN IMMEDIATE";
 /** How long a writer waits for one in another process, which may be writing a whole baseline. */
 const LOCK_WAIT_MS = 600_000;
-const LONGEST_PAUSE_MS = 50;
+const MAX_PAUSE_MS = 50;
 
 const SCRIPT = `
 const { parentPort, workerData } = require("node:worker_threads");
@@ -81,7 +81,7 @@ class Thread {
 
   async begin(): Promise<unknown[]> {
     const deadline = performance.now() + LOCK_WAIT_MS;
-    for (let pause = 1; ; pause = Math.min(2 * pause, LONGEST_PAUSE_MS)) {
+    for (let pause = 1; ; pause = Math.min(2 * pause, MAX_PAUSE_MS)) {
       try {
         return await this.ask("write", BEGIN);
       } catch (error) {
@@ -110,7 +110,7 @@ class Thread {
 export async function openSqlite(path: string): Promise<Backend> {
   // SQLite gives its other files the mode of this one.
   await createPrivateFile(path);
-  const writers = new Slots(1);
+  const writers = new Semaphore(1);
   let thread = new Thread(path);
   let closed = false;
   const leaseOf = (use: string, release: () => void): Lease => {

@@ -1,10 +1,10 @@
 import { setTimeout as sleep } from "node:timers/promises";
+import { Batcher } from "../util/batcher.js";
 import { StaleBaseline, TriggerGone } from "./errors.js";
-import { Gathering } from "./gathering.js";
 import type { ChangedRows } from "./pages.js";
 import type { Commit, Step, Stepped } from "./steps.js";
 
-const MOST_STEPS = 1000;
+const MAX_STEPS = 1000;
 /** A commit shares a transaction if its rows are no more than these. */
 const FEW_ROWS = 100;
 const FEW_BYTES = 16_384;
@@ -17,7 +17,7 @@ type Run = (steps: readonly Step[], waits: boolean) => Promise<Outcome[]>;
 /** Gives the steps that come together one transaction, and so one wait for the disk. None of them holds up the rest. */
 export class Stepper {
   readonly #run: Run;
-  readonly #together = new Gathering(MOST_STEPS, (steps: readonly Step[]) => this.#share(steps));
+  readonly #together = new Batcher(MAX_STEPS, (steps: readonly Step[]) => this.#share(steps));
 
   constructor(run: Run) {
     this.#run = run;

@@ -1,12 +1,12 @@
 import { randomUUID } from "node:crypto";
 import { setTimeout as sleep } from "node:timers/promises";
 import { type Selectable, sql, type UpdateObject } from "kysely";
+import { Batcher } from "../util/batcher.js";
 import { firstDeltas, type Progress, readDelta, type StoredDelta } from "./backlog.js";
 import { readBaseline } from "./baseline.js";
 import { type Backend, connect } from "./driver.js";
 import { NameTaken, StaleBaseline, TriggerGone } from "./errors.js";
 import { type Database, migrate, type Tables } from "./format.js";
-import { Gathering } from "./gathering.js";
 import type { ChangedRows, StoredRow } from "./pages.js";
 import { type Member, Roster } from "./roster.js";
 import type { Session } from "./sets.js";
@@ -20,26 +20,26 @@ const PROGRESS = ["version", "last_seq as last", "sent_seq as sent", "acknowledg
 /** How long closing waits for the writes that are under way. */
 const CLOSE_WAIT_MS = 2000;
 /** Triggers in one statement: for their numbers alone, and with their queries or rows. */
-const MOST_KEYS = 5000;
-const MOST_ROWS = 200;
+const MAX_KEYS = 5000;
+const MAX_ROWS = 200;
 
 export type StoredTrigger = Selectable<Tables[typeof TRIGGERS]>;
 export type NewTrigger = Pick<StoredTrigger, "name" | "query" | "binding" | "settings" | "webhook">;
 
 /** Who works for a trigger. A store that only one server can open has everything `here`. */
-export interface Duty {
+export interface Lease {
   /** The server that follows its schedule and posts its webhook. */
-  readonly keeper: "here" | "elsewhere" | "nobody";
+  readonly owner: "here" | "elsewhere" | "nobody";
   /** The data directory of its last keeper, if it has had one. */
   readonly home: string | null;
   /** Counts the clients that have attached, on any server. */
   readonly attachments: number;
 }
 
-export type NamedTrigger = StoredTrigger & Duty;
+export type NamedTrigger = StoredTrigger & Lease;
 
 /** What a poll has to know before it reads its sources. */
-export interface Standing extends Progress {
+export interface PollState extends Progress {
   readonly id: string;
   /** Only a poll that was ordered under this epoch may commit. */
   readonly epoch: number;
@@ -65,13 +65,13 @@ export class Store {
   readonly #reader: Database;
   readonly #writer: Database;
   readonly #writes = new Set<Promise<unknown>>();
-  readonly #standings = new Gathering(MOST_KEYS, (numbers: readonly number[]) => this.#readStandings(numbers));
-  readonly #named = new Gathering(MOST_KEYS, (names: readonly string[]) => this.#readNamed(names));
-  readonly #peeks = new Gathering(MOST_ROWS, (wanted: readonly Peek[]) => this.#readPeeks(wanted));
-  readonly #creations = new Gathering(MOST_ROWS, (wanted: readonly Creation[]) =>
+  readonly #standings = new Batcher(MAX_KEYS, (numbers: readonly number[]) => this.#readStandings(numbers));
+  readonly #named = new Batcher(MAX_KEYS, (names: readonly string[]) => this.#readNamed(names));
+  readonly #peeks = new Batcher(MAX_ROWS, (wanted: readonly Peek[]) => this.#readPeeks(wanted));
+  readonly #creations = new Batcher(MAX_ROWS, (wanted: readonly Creation[]) =>
     this.#write((transaction) => this.#insert(transaction, wanted, 0)),
   );
-  readonly #drops = new Gathering(MOST_ROWS, (numbers: readonly number[]) =>
+  readonly #drops = new Batcher(MAX_ROWS, (numbers: readonly number[]) =>
     this.#write((transaction) => remove(transaction, numbers)),
   );
   readonly #stepper = new Stepper((steps, waits) =>
@@ -209,7 +209,7 @@ export class Store {
   }
 
   /** Calls in one turn of the event loop share a statement, and resolve together. */
-  async standing(number: number): Promise<Standing> {
+  async pollState(number: number): Promise<PollState> {
     const standing = await this.#standings.get(number);
     if (!standing) throw gone();
     return standing;
@@ -231,7 +231,7 @@ export class Store {
   /** Throws `StaleBaseline` at the end if the rows were not all those of `version`. */
   async *baseline(number: number, version: number): AsyncGenerator<StoredRow[]> {
     yield* readBaseline(this.#reader, number);
-    if ((await this.standing(number)).version !== version) throw new StaleBaseline();
+    if ((await this.pollState(number)).version !== version) throw new StaleBaseline();
   }
 
   /**
@@ -297,16 +297,16 @@ export class Store {
   async #readNamed(names: readonly string[]): Promise<Map<string, NamedTrigger>> {
     const named = this.#reader.selectFrom(TRIGGERS).selectAll(TRIGGERS).where(this.#among("name", names));
     if (!this.#roster) {
-      const duty = { keeper: "here", home: null, attachments: 0 } as const;
+      const duty = { owner: "here", home: null, attachments: 0 } as const;
       return new Map((await named.execute()).map((row) => [row.name, { ...row, ...duty }]));
     }
     const { id } = this.#roster.member;
     const duties = named.innerJoin("triggerware_duties", "owner", "number").select(["keeper", "home", "attachments"]);
     const where = (keeper: string | null) => (keeper === null ? "nobody" : keeper === id ? "here" : "elsewhere");
-    return new Map((await duties.execute()).map((row) => [row.name, { ...row, keeper: where(row.keeper) }]));
+    return new Map((await duties.execute()).map((row) => [row.name, { ...row, owner: where(row.keeper) }]));
   }
 
-  async #readStandings(numbers: readonly number[]): Promise<Map<number, Standing>> {
+  async #readStandings(numbers: readonly number[]): Promise<Map<number, PollState>> {
     const activations = this.#reader.selectFrom(STORE).select("activations").as("activations");
     const rows = await this.#reader
       .selectFrom(TRIGGERS)

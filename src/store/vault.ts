@@ -7,7 +7,7 @@ import { createPrivateFile } from "./data-dir.js";
 const CIPHER = "aes-256-gcm";
 const SALT_BYTES = 16;
 const TAG_BYTES = 16;
-const SHORTEST_KEY = 16;
+const MIN_KEY_LENGTH = 16;
 
 export interface VaultSettings {
   /** The operator's key. With it, everything is encrypted. */
@@ -24,8 +24,10 @@ export class Vault {
   #making: Promise<string> | undefined;
 
   constructor(settings: VaultSettings) {
-    if (settings.key !== undefined && settings.key.length < SHORTEST_KEY) {
-      throw new Error(`the store key must have at least ${SHORTEST_KEY} characters; "openssl rand -hex 32" makes one`);
+    if (settings.key !== undefined && settings.key.length < MIN_KEY_LENGTH) {
+      throw new Error(
+        `the store key must have at least ${MIN_KEY_LENGTH} characters; "openssl rand -hex 32" makes one`,
+      );
     }
     this.#settings = settings;
   }

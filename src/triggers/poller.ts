@@ -1,11 +1,11 @@
-import type { Recipient } from "../delivery/delta.js";
 import type { Changes, Watch } from "../engine/statement.js";
-import { linkedController } from "../protocol/abort.js";
+import type { Recipient } from "../feed/delta.js";
 import { ErrorCode, RpcError } from "../protocol/errors.js";
+import { withTimeLimit } from "../protocol/time-limit.js";
 import type { InitialReport } from "../protocol/types.js";
-import type { Clock } from "./clock.js";
-import { runSchedule, type Schedule } from "./schedule.js";
-import { withTimeLimit } from "./time-limit.js";
+import { linkedController } from "../util/abort.js";
+import type { Clock } from "../util/clock.js";
+import { runSchedule, type Schedule } from "./schedule/schedule.js";
 
 export { INITIAL_REPORTS } from "../protocol/types.js";
 

@@ -1,5 +1,5 @@
 import { availableParallelism } from "node:os";
-import { onAbort } from "../protocol/abort.js";
+import { onAbort } from "../util/abort.js";
 import { mostTasksOfShape } from "./sizing.js";
 
 interface LocalTask {

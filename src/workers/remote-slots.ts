@@ -1,18 +1,18 @@
 import { randomUUID } from "node:crypto";
-import { onAbort } from "../protocol/abort.js";
 import { messageOf } from "../protocol/errors.js";
-import type { PollOrder } from "../triggers/durable/orders.js";
+import type { PollJob } from "../triggers/durable/orders.js";
+import { onAbort } from "../util/abort.js";
 import type { SchedulerStats } from "./observer.js";
 import { Peer } from "./peer.js";
 import { type Group, Placement } from "./placement.js";
 import type { Outcome } from "./runner.js";
 import { mostTasksOfShape } from "./sizing.js";
-import { Suspicion } from "./suspicion.js";
+import { Quarantine } from "./suspicion.js";
 import { type Answer, type RemoteWorker, type TransportEvents, WorkerLost } from "./transport.js";
 
 /** The bounds of how long a task waits for its own worker while another is free. */
-const LEAST_PATIENCE_MS = 100;
-const MOST_PATIENCE_MS = 2000;
+const MIN_TIMEOUT_MS = 100;
+const MAX_TIMEOUT_MS = 2000;
 /** A trial that merely waits for its source holds up the next for this many failover time-outs. */
 const TRIAL_TIMEOUTS = 3;
 
@@ -21,13 +21,13 @@ interface Member {
   readonly group: Group<Peer>;
   /** The worker that has a copy. */
   holder?: Peer;
-  suspicion?: Suspicion | undefined;
+  suspicion?: Quarantine | undefined;
 }
 
 /** An order, from when it is due until it is answered. */
 interface Ticket {
   readonly member: Member;
-  readonly order: PollOrder;
+  readonly order: PollJob;
   readonly started: () => void;
   resolve(outcome: Outcome): void;
   reject(error: unknown): void;
@@ -82,7 +82,7 @@ export class RemoteSlots implements TransportEvents {
   }
 
   /** Hands the order to a worker, once at most, and then calls `started`. Rejects with `WorkerLost` if that is lost. */
-  send(shape: string, order: PollOrder, started: () => void, signal: AbortSignal): Promise<Outcome> {
+  send(shape: string, order: PollJob, started: () => void, signal: AbortSignal): Promise<Outcome> {
     let stop = () => {};
     return new Promise<Outcome>((resolve, reject) => {
       signal.throwIfAborted();
@@ -195,7 +195,7 @@ export class RemoteSlots implements TransportEvents {
     for (const line of this.#lines.values()) {
       for (const batch of line) {
         if (free.length === 0) return Number.POSITIVE_INFINITY;
-        const at = batch.since + Math.min(Math.max(batch.group.moveMs, LEAST_PATIENCE_MS), MOST_PATIENCE_MS);
+        const at = batch.since + Math.min(Math.max(batch.group.moveMs, MIN_TIMEOUT_MS), MAX_TIMEOUT_MS);
         if (at > now) {
           next = Math.min(next, at);
           break;
@@ -255,7 +255,7 @@ export class RemoteSlots implements TransportEvents {
     };
     let loss: WorkerLost | undefined;
     try {
-      await peer.run({ id, orders: tickets.map(({ order }) => order) }, hear);
+      await peer.run({ id, jobs: tickets.map(({ order }) => order) }, hear);
       if (moved) moved.moveMs = performance.now() - startedAt;
     } catch (error) {
       loss = error instanceof WorkerLost ? error : new WorkerLost(messageOf(error), { blameless: true });
@@ -268,7 +268,7 @@ export class RemoteSlots implements TransportEvents {
     this.#lostTasks++;
     for (const { member, reject } of unanswered.values()) {
       if (!loss.blameless) {
-        member.suspicion ??= new Suspicion();
+        member.suspicion ??= new Quarantine();
         member.suspicion.lost(loss.message, unanswered.size, onTrial, this.#options.failoverMs);
       }
       reject(loss);

@@ -1,9 +1,9 @@
+import type { TrafficReport } from "../engine/connectors/traffic.js";
 import type { Engine } from "../engine/engine.js";
-import type { TrafficReport } from "../engine/traffic.js";
-import { linkedController } from "../protocol/abort.js";
 import { ErrorCode, RpcError } from "../protocol/errors.js";
-import type { PollOrder, PollOutcome } from "../triggers/durable/orders.js";
+import type { PollJob, PollOutcome } from "../triggers/durable/orders.js";
 import type { StoredPolls } from "../triggers/durable/stored-polls.js";
+import { linkedController } from "../util/abort.js";
 import type { Answer, Notice, Task, TaskRunner } from "./transport.js";
 
 /** One outcome of a batch also carries what the worker's connectors have done since the last batch. */
@@ -31,7 +31,7 @@ export class Runner implements TaskRunner {
   /** The polls start in one turn, so that they can share work. Those that end in one turn are answered together. */
   async run(task: Task, answer: (answers: readonly Answer[]) => void): Promise<void> {
     if (this.#stopped) return;
-    const orders = (task.orders as readonly PollOrder[]).map((order) => ({ order, stop: linkedController() }));
+    const orders = (task.jobs as readonly PollJob[]).map((order) => ({ order, stop: linkedController() }));
     const stops = orders.map(({ stop }) => stop);
     let ended: [number, Outcome][] = [];
     const flush = () => {
@@ -54,7 +54,7 @@ export class Runner implements TaskRunner {
     flush();
   }
 
-  hear(notice: Notice): void {
+  onNotice(notice: Notice): void {
     if ("forget" in notice) for (const number of notice.forget) this.#polls.forget(number);
     else for (const place of notice.cancel.places) this.#tasks.get(notice.cancel.task)?.[place]?.abort(cancelled());
   }

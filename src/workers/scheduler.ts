@@ -1,12 +1,12 @@
 import type { Engine } from "../engine/engine.js";
 import type { Watch } from "../engine/statement.js";
-import { linkedController } from "../protocol/abort.js";
 import { ErrorCode, RpcError } from "../protocol/errors.js";
 import { Superseded } from "../store/errors.js";
-import type { Clock } from "../triggers/clock.js";
 import type { Binding, TriggerQuery } from "../triggers/durable/definition.js";
-import { type DuePoll, type PollOrder, type PollOutcome, runsOnlyHere } from "../triggers/durable/orders.js";
+import { type DuePoll, type PollJob, type PollOutcome, runsOnlyHere } from "../triggers/durable/orders.js";
 import type { DueWatch } from "../triggers/poller.js";
+import { linkedController } from "../util/abort.js";
+import type { Clock } from "../util/clock.js";
 import { LocalSlots } from "./local-slots.js";
 import type { PollObserver, SchedulerStats } from "./observer.js";
 import type { RemoteSlots } from "./remote-slots.js";
@@ -143,7 +143,7 @@ export class Scheduler {
       startedAt = this.#clock.elapsed();
       wait.over();
     };
-    const send = async (order: PollOrder) => {
+    const send = async (order: PollJob) => {
       const { traffic, ...outcome } = await slots.send(shape, order, started, wait.signal);
       if (traffic) this.#engine.connectors.addTraffic(traffic);
       return outcome;

@@ -5,7 +5,7 @@ export type SchedulerName = (typeof SCHEDULERS)[number];
 export const DEFAULT_SLOTS_PER_PROCESS = 16;
 
 /** Each is a Node process with an engine, so more is a slip that would exhaust the machine. */
-const MOST_PROCESSES = 256;
+const MAX_PROCESSES = 256;
 
 /** The most tasks of one shape among `slots`. Its further polls wait together, so one hanging source leaves room for others. */
 export const mostTasksOfShape = (slots: number) => Math.max(2, Math.floor(slots / 2));
@@ -18,7 +18,7 @@ export function processSizing(settings: { parallelism?: number; slotsPerProcess?
   const { parallelism, slotsPerProcess } = settings;
   const slots = slotsPerProcess ?? Math.min(DEFAULT_SLOTS_PER_PROCESS, parallelism ?? DEFAULT_SLOTS_PER_PROCESS);
   const workers = Math.ceil((parallelism ?? slots) / slots);
-  if (workers <= MOST_PROCESSES) return { workers, slots };
-  const problem = `parallelism ${parallelism} needs ${workers} worker processes, and the most is ${MOST_PROCESSES}`;
+  if (workers <= MAX_PROCESSES) return { workers, slots };
+  const problem = `parallelism ${parallelism} needs ${workers} worker processes, and the most is ${MAX_PROCESSES}`;
   throw new Error(`${problem}: raise slots-per-process`);
 }

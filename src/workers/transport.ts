@@ -4,7 +4,7 @@
 export interface Task {
   /** Unique among all servers. */
   readonly id: string;
-  readonly orders: readonly unknown[];
+  readonly jobs: readonly unknown[];
 }
 
 /** What became of the order at this place in its task. */
@@ -61,5 +61,5 @@ export interface Transport {
 export interface TaskRunner {
   /** Resolves once every order has been answered. Never rejects. */
   run(task: Task, answer: (answers: readonly Answer[]) => void): Promise<void>;
-  hear(notice: Notice): void;
+  onNotice(notice: Notice): void;
 }

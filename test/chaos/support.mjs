@@ -7,7 +7,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { fileURLToPath } from "node:url";
 
 const COMMAND = fileURLToPath(new URL("../../bin/triggerware.cjs", import.meta.url));
-const PATIENCE_MS = 60_000;
+const TIMEOUT_MS = 60_000;
 const TRAIL_LINES = 60;
 
 /** One scenario's scope, choices and waits. The first failure, wherever it is found, ends the next wait. */
@@ -40,7 +40,7 @@ export class Trial {
   }
 
   async until(what, holds) {
-    for (const deadline = Date.now() + PATIENCE_MS; ; await sleep(10)) {
+    for (const deadline = Date.now() + TIMEOUT_MS; ; await sleep(10)) {
       this.check();
       if (await holds()) return;
       assert.ok(Date.now() < deadline, `waited in vain for ${what}`);

@@ -1,9 +1,9 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { changesOf, valuesOf } from "../../src/delivery/webhook/changes.js";
-import { isAllowed, parseHostRule } from "../../src/delivery/webhook/hosts.js";
-import { messagesOf } from "../../src/delivery/webhook/messages.js";
-import { settingsFromCommand } from "../../src/server/settings.js";
+import { changesOf, valuesOf } from "../../src/feed/consumers/webhook/changes.js";
+import { isAllowed, parseHostRule } from "../../src/feed/consumers/webhook/hosts.js";
+import { messagesOf } from "../../src/feed/consumers/webhook/messages.js";
+import { settingsFromCommand } from "../../src/server/config/settings.js";
 
 const SEEDED = { seed: 6, numRuns: 100 };
 

@@ -5,9 +5,9 @@ import fc from "fast-check";
 import { afterAll, beforeAll, expect, test } from "vitest";
 import { Database } from "../../src/duckdb/database.js";
 import { Transcoder } from "../../src/engine/direct/transcoder.js";
+import { DiskBudget } from "../../src/engine/disk-budget.js";
 import type { Environment } from "../../src/engine/environment.js";
-import { DiskBudget } from "../../src/engine/execution/disk-budget.js";
-import { NEVER } from "../../src/protocol/abort.js";
+import { NEVER } from "../../src/util/abort.js";
 
 const SEED = Number(process.env.SEED ?? 9);
 const SAMPLES = Number(process.env.SAMPLES ?? 600);

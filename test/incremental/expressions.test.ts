@@ -4,11 +4,11 @@ import { quoteText } from "../../src/duckdb/quote.js";
 import { encodeValue } from "../../src/engine/execution/encode.js";
 import { compile, EvaluationError } from "../../src/live/incremental/index.js";
 import { RowCodec } from "../../src/live/values/index.js";
-import { NEVER } from "../../src/protocol/abort.js";
 import { EditedText } from "../../src/sql/edits.js";
 import { OperandTypes } from "../../src/sql/postgres/operand-types.js";
 import { postgresEdits } from "../../src/sql/postgres/rewrite.js";
 import { tokenize } from "../../src/sql/tokens.js";
+import { NEVER } from "../../src/util/abort.js";
 import { SAMPLES } from "./samples.js";
 import { added, testEngine, withoutMinusZero } from "./support.js";
 

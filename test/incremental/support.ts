@@ -6,7 +6,7 @@ import { defineSource } from "../../src/connectors/connector.js";
 import { Engine } from "../../src/engine/engine.js";
 import { compile } from "../../src/live/incremental/index.js";
 import { RowCodec } from "../../src/live/values/index.js";
-import { NEVER } from "../../src/protocol/abort.js";
+import { NEVER } from "../../src/util/abort.js";
 
 /** An engine for one test file, over tables whose rows are held as the operators hold them. */
 export function testEngine() {

@@ -1,12 +1,12 @@
 import { open } from "node:fs/promises";
 import { join } from "node:path";
 import { expect, test, vi } from "vitest";
-import { Webhooks } from "../../src/delivery/webhook/webhooks.js";
 import { Engine } from "../../src/engine/engine.js";
+import { Webhooks } from "../../src/feed/consumers/webhook/webhooks.js";
 import { Live } from "../../src/live/live.js";
 import { executeStatement } from "../../src/live/statements/execute.js";
-import { NEVER } from "../../src/protocol/abort.js";
-import { systemClock } from "../../src/triggers/clock.js";
+import { NEVER } from "../../src/util/abort.js";
+import { systemClock } from "../../src/util/clock.js";
 import { serve } from "../cli/support.js";
 import { until } from "../support/wire.js";
 import { cachedShop, linesOf, liveWire, sorted, startLive, tempDir } from "./support.js";

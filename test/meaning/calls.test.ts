@@ -5,8 +5,8 @@ import { PreparedQuery, SqlQuery } from "../../src/client/index.js";
 import { Database } from "../../src/duckdb/database.js";
 import { isDefined } from "../../src/duckdb/macros/functions/index.js";
 import { compile } from "../../src/live/incremental/index.js";
-import { NEVER } from "../../src/protocol/abort.js";
 import { BUILT_IN } from "../../src/sql/postgres/calls.js";
+import { NEVER } from "../../src/util/abort.js";
 import { testEngine } from "../incremental/support.js";
 import { startTestServer, type TestServer } from "../support/server.js";
 

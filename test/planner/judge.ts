@@ -19,7 +19,7 @@ export type Verdict =
   | Readonly<{ kind: "void"; detail: string }>
   | Readonly<{ kind: "error" | "types" | "rows" | "asked twice"; detail: string }>;
 
-const MOST_ROWS = 5000;
+const MAX_ROWS = 5000;
 
 export async function judge(world: World, sql: string, { way, ordered }: Manner): Promise<Verdict> {
   const listed = (rows: readonly (readonly unknown[])[]) => {
@@ -32,7 +32,7 @@ export async function judge(world: World, sql: string, { way, ordered }: Manner)
 
   const expected = await rowsIn(world.reference).catch(messageOf);
   if (typeof expected === "string") return { kind: "void", detail: expected };
-  if (expected.length > MOST_ROWS) return { kind: "void", detail: "too many rows" };
+  if (expected.length > MAX_ROWS) return { kind: "void", detail: "too many rows" };
 
   world.asked.length = 0;
   const answer = await WAYS[way](world, sql).catch(messageOf);

@@ -14,7 +14,7 @@ const ONLY = fromEnvironment("PLANNER_ONLY");
 const QUERIES_PER_WORLD = 100;
 /** The first queries also run a second time, for their plans. */
 const ANALYZED = Math.min(QUERIES, 200);
-const MOST_MISSES = 20;
+const MAX_MISSES = 20;
 
 function fromEnvironment(name: string): number | undefined {
   const text = process.env[name];
@@ -41,7 +41,7 @@ describePostgres("with PostgreSQL", () => {
       const count = (what: string) => Object.assign(seen, { [what]: (seen[what] ?? 0) + 1 });
       const [first, end] = ONLY === undefined ? [0, QUERIES] : [ONLY, ONLY + 1];
 
-      for (let number = first; number < end && misses.length < MOST_MISSES; ) {
+      for (let number = first; number < end && misses.length < MAX_MISSES; ) {
         const worldNumber = Math.floor(number / QUERIES_PER_WORLD);
         // In every third world most joins have too many keys, and fall back to a scan.
         await using world = await createWorld(randomFrom(SEED, worldNumber), worldNumber % 3 === 1 ? 3 : undefined);
@@ -55,7 +55,7 @@ describePostgres("with PostgreSQL", () => {
             if (verdict.rows > 0) count("had rows");
             const plan = number < ANALYZED ? await planOf(world, text, true) : "";
             for (const { name, sign } of FEATS) if (sign.test(plan)) count(name);
-          } else if (verdict.kind !== "void" && misses.length < MOST_MISSES) {
+          } else if (verdict.kind !== "void" && misses.length < MAX_MISSES) {
             misses.push(await describeMiss(world, number, sql, manner, verdict));
           }
         }

@@ -4,7 +4,7 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
 import { Engine } from "../../src/engine/engine.js";
-import { NEVER } from "../../src/protocol/abort.js";
+import { NEVER } from "../../src/util/abort.js";
 import { randomFrom } from "../planner/random.js";
 import { createPostgres, describePostgres } from "../support/databases.js";
 

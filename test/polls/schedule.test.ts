@@ -1,9 +1,9 @@
 import fc from "fast-check";
 import { IANAZone } from "luxon";
 import { describe, expect, test, vi } from "vitest";
-import { parseCalendar } from "../../src/triggers/calendar.js";
-import { systemClock } from "../../src/triggers/clock.js";
-import { parseSchedule, runSchedule } from "../../src/triggers/schedule.js";
+import { parseCalendar } from "../../src/triggers/schedule/calendar.js";
+import { parseSchedule, runSchedule } from "../../src/triggers/schedule/schedule.js";
+import { systemClock } from "../../src/util/clock.js";
 import { manualClock } from "../support/clock.js";
 
 const MINUTE = 60_000;

@@ -1,5 +1,5 @@
 import { defineConnector, defineTable, setting } from "../../src/connectors/index.js";
-import { untilAborted } from "../../src/protocol/abort.js";
+import { untilAborted } from "../../src/util/abort.js";
 
 /**
  * The connector kind `scripted`, with one table `items(id, state)`. Each activation is a source of its own, whose

@@ -26,16 +26,16 @@ function fleet(url: string, timeoutMs = 2500) {
     const begun: unknown[] = [];
     const held = new Map<string, (outcome: string) => void>();
     const runner: TaskRunner = {
-      async run({ id, orders }, answer) {
+      async run({ id, jobs }, answer) {
         const one = async (order: unknown, place: number) => {
           begun.push(order);
           const hold = () => new Promise((resolve) => held.set(`${id}/${place}`, resolve));
           answer([[place, typeof order === "number" ? 2 * order : await hold()]]);
           held.delete(`${id}/${place}`);
         };
-        await Promise.all(orders.map(one));
+        await Promise.all(jobs.map(one));
       },
-      hear(notice) {
+      onNotice(notice) {
         if ("forget" in notice) return;
         for (const place of notice.cancel.places) held.get(`${notice.cancel.task}/${place}`)?.("cancelled");
       },
@@ -52,11 +52,11 @@ function fleet(url: string, timeoutMs = 2500) {
 }
 
 /** `ended` gives the answers, or the loss. */
-function run(worker: RemoteWorker, ...orders: unknown[]) {
+function run(worker: RemoteWorker, ...jobs: unknown[]) {
   const id = randomUUID();
   const answers: Answer[] = [];
   const ended = worker
-    .run({ id, orders }, (some) => answers.push(...some))
+    .run({ id, jobs }, (some) => answers.push(...some))
     .then(
       () => answers,
       (error) => error,

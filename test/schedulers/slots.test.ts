@@ -2,7 +2,7 @@
 import { setImmediate as turn } from "node:timers/promises";
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { NEVER } from "../../src/protocol/abort.js";
+import { NEVER } from "../../src/util/abort.js";
 import { RemoteSlots } from "../../src/workers/remote-slots.js";
 import { WorkerLost } from "../../src/workers/transport.js";
 import { until } from "../support/wire.js";
@@ -25,10 +25,10 @@ function cluster(failoverMs = 60_000) {
         new Promise((resolve, reject) => {
           const finish = () => {
             if (!running.delete(entry)) return;
-            answer(task.orders.map(({ number }, place) => [place, { number }]));
+            answer(task.jobs.map(({ number }, place) => [place, { number }]));
             resolve();
           };
-          const entry = { numbers: task.orders.map(({ number }) => number), finish, reject };
+          const entry = { numbers: task.jobs.map(({ number }) => number), finish, reject };
           worker.tasks.push(entry.numbers);
           worker.most = Math.max(worker.most, running.add(entry).size);
           setImmediate(onTask, entry, worker);

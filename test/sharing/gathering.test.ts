@@ -1,12 +1,12 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { gathering } from "../../src/triggers/gathering.js";
+import { withTimerCoalescing } from "../../src/util/clock.js";
 import { manualClock } from "../support/clock.js";
 
 /** When each timer ran, if it did. Those with a `cancelAt` are cancelled then. */
 function timesOf(timers: readonly { ms: number; slack: number; cancelAt?: number }[]) {
   const inner = manualClock();
-  const clock = gathering(inner);
+  const clock = withTimerCoalescing(inner);
   const times = timers.map(({ ms, slack, cancelAt }) => {
     const own: number[] = [];
     const cancel = clock.after(ms, () => own.push(clock.elapsed()), slack);

@@ -1,7 +1,7 @@
 // SHARING_SEED and SHARING_QUERIES give another run or a longer one.
 import { expect, test, vi } from "vitest";
 import { PreparedQuery } from "../../src/client/index.js";
-import { BatchStatement } from "../../src/engine/sharing/batch-statement.js";
+import { BatchStatement } from "../../src/polling/sharing/batch-statement.js";
 import { SQL_TYPES, VALUES } from "../planner/data.js";
 import { randomQuery } from "../planner/queries.js";
 import { type Random, randomFrom } from "../planner/random.js";

@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { expect, test } from "vitest";
 import { defineConnector, defineTable, SettingsError } from "../../src/connectors/index.js";
-import { START_WAIT_MS } from "../../src/engine/active-connectors-start.js";
+import { START_WAIT_MS } from "../../src/engine/connectors/opening.js";
 import { read } from "../delivery/support.js";
 import { eventually, gate } from "../sdk/support.js";
 import { manualClock } from "../support/clock.js";

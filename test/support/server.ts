@@ -3,7 +3,7 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { type Query, TriggerwareClient } from "../../src/client/index.js";
 import { launch, type ServerOptions } from "../../src/server/launch.js";
-import type { Clock } from "../../src/triggers/clock.js";
+import type { Clock } from "../../src/util/clock.js";
 
 export type TestServer = Awaited<ReturnType<typeof startTestServer>>;
 

@@ -1,4 +1,4 @@
-import { NEVER, onAbort } from "../../protocol/abort.js";
+import { NEVER, onAbort } from "../../util/abort.js";
 import { Backlog, type Delta } from "../backlog.js";
 import type { Connection } from "../connection.js";
 import { ErrorCode, exceptionFrom, type WireError } from "../errors.js";
@@ -22,7 +22,7 @@ export interface FedDelta extends Delta {
 }
 
 /** Node's timers reach no further. */
-const MOST_MS = 2 ** 31 - 1;
+const MAX_MS = 2 ** 31 - 1;
 
 /** The notifications of one live query, joined and kept in order until they are taken. */
 export class Feed {
@@ -64,7 +64,7 @@ export class Feed {
     const stops: (() => void)[] = [];
     try {
       await new Promise<void>((resolve, reject) => {
-        const timer = Number.isFinite(ms) ? setTimeout(resolve, Math.min(ms, MOST_MS)) : undefined;
+        const timer = Number.isFinite(ms) ? setTimeout(resolve, Math.min(ms, MAX_MS)) : undefined;
         this.#waiting.add(resolve);
         stops.push(
           () => this.#waiting.delete(resolve),

@@ -1,5 +1,5 @@
-import { NEVER, onAbort } from "../../protocol/abort.js";
 import type { SignatureElement } from "../../protocol/types.js";
+import { NEVER, onAbort } from "../../util/abort.js";
 import { type ParameterValues, wireInputs } from "../bindings.js";
 import { keyPositions } from "../changes.js";
 import { type Connection, connectionOf } from "../connection.js";

@@ -1,6 +1,6 @@
-import { NEVER } from "../../protocol/abort.js";
 import type { ChangeOperation, SourceListing } from "../../protocol/live.js";
-import { Slots } from "../../protocol/slots.js";
+import { NEVER } from "../../util/abort.js";
+import { Semaphore } from "../../util/semaphore.js";
 import type { Connection } from "../connection.js";
 import { badArgument } from "../errors.js";
 import { rowText } from "./json-text.js";
@@ -17,7 +17,7 @@ export interface TableChange {
   readonly old?: object | undefined;
 }
 
-const orders = new WeakMap<Connection, Slots>();
+const orders = new WeakMap<Connection, Semaphore>();
 let uploads = 0;
 
 /**
@@ -30,7 +30,7 @@ export async function write<T>(
   prepare: () => object | string | Promise<object | string>,
   signal = NEVER,
 ): Promise<T> {
-  const order = orders.get(connection) ?? new Slots(1);
+  const order = orders.get(connection) ?? new Semaphore(1);
   orders.set(connection, order);
   const send = async () => ({ reply: connection.request<T>(method, await prepare(), { signal }) });
   return (await order.use(send, signal)).reply;

@@ -1,6 +1,6 @@
 import { sql } from "kysely";
+import type { Aggregate } from "../../plan/plan.js";
 import { isFloat } from "../../protocol/sql-types.js";
-import type { Aggregate } from "../plan.js";
 import { isExactNumber } from "./constants.js";
 import { type Dialect, refuse, type Sql } from "./dialect.js";
 import type { ExpressionWriter } from "./expressions.js";

@@ -1,7 +1,7 @@
 import { sql } from "kysely";
+import { columnsIn } from "../../plan/expr.js";
 import { integerRange } from "../../protocol/sql-types.js";
 import type { Batch, Comparison, ScanRequest } from "../contract.js";
-import { columnsIn } from "../expr.js";
 import type { DatabaseTable, Dialect, Sql } from "./dialect.js";
 import type { Ask, Hashing } from "./hashing.js";
 import { allOf, type Checksums, differences, firstChecksums, nextChecksums, rowsIn, serves } from "./range-sums.js";
@@ -10,9 +10,9 @@ import { scanParts } from "./scans.js";
 import type { Transaction } from "./transaction.js";
 
 /** With more of the rows in changed ranges, one plain read is quicker than picking them out. */
-const MOST_CHANGED_SHARE = 0.5;
+const MAX_CHANGED_SHARE = 0.5;
 /** Keeps the statement that names them under the smallest limit that servers commonly have. */
-const MOST_CHANGED_RANGES = 40_000;
+const MAX_CHANGED_RANGES = 40_000;
 
 /** What one comparison leaves for the next. */
 interface Note extends Checksums {
@@ -66,7 +66,7 @@ export async function compare(
   const { ranges, sums } = now;
   const differing = before && now === next ? differences(before, now) : undefined;
   const few =
-    differing && differing.length <= MOST_CHANGED_RANGES && rowsIn(now, differing) <= MOST_CHANGED_SHARE * rowsIn(now);
+    differing && differing.length <= MAX_CHANGED_RANGES && rowsIn(now, differing) <= MAX_CHANGED_SHARE * rowsIn(now);
   const changed = few ? differing : undefined;
   const filled = changed?.filter((range) => sums.has(range));
   return {

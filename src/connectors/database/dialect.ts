@@ -1,8 +1,8 @@
 import { DummyDriver, Kysely, type Dialect as KyselyDialect, type RawBuilder, sql } from "kysely";
+import type { Comparison, Expr } from "../../plan/expr.js";
+import type { SortKey } from "../../plan/plan.js";
 import type { SqlType } from "../../protocol/sql-types.js";
 import type { Table } from "../contract.js";
-import type { Comparison, Expr } from "../expr.js";
-import type { SortKey } from "../plan.js";
 
 export type Sql = RawBuilder<unknown>;
 

@@ -1,5 +1,5 @@
+import type { Query } from "../../plan/plan.js";
 import type { Batch, Column, TableName } from "../contract.js";
-import type { Query } from "../plan.js";
 import type { DatabaseTable, Dialect } from "./dialect.js";
 import type { Hashing } from "./hashing.js";
 import type { ConnectionLookup } from "./lookup.js";

@@ -1,10 +1,10 @@
 import { sql } from "kysely";
+import { type Comparison, type Constant, type Expr, partsOf } from "../../plan/expr.js";
 import { assertNever } from "../../protocol/errors.js";
 import { decimalShape, integerRange, type SqlType, widens } from "../../protocol/sql-types.js";
-import { type Comparison, type Constant, type Expr, partsOf } from "../expr.js";
 import { capacity, isExactNumber, magnitude, narrow, portable, resultMagnitude, uncast } from "./constants.js";
 import { ANY_VALUE, type Bare, type Call, type Dialect, OPERATORS, refuse, type Sql, type Term } from "./dialect.js";
-import { LONGEST_LIST } from "./lists.js";
+import { MAX_LIST_LENGTH } from "./lists.js";
 
 export type Scope = ReadonlyMap<string, Term>;
 
@@ -15,12 +15,12 @@ export const MIRRORED: Readonly<Partial<Record<Comparison, Comparison>>> = {
   ">=": "<=",
 };
 /** Parsers nest a chain of ANDs or ORs, and limit the depth. */
-const LONGEST_CHAIN = 200;
+const MAX_CHAIN_LENGTH = 200;
 
 export const isConstant = (expr: Expr): expr is Constant => expr.kind === "constant";
 
 export function chain(kind: "and" | "or", parts: readonly Sql[]): Sql {
-  if (parts.length > LONGEST_CHAIN) refuse(`it has more than ${LONGEST_CHAIN} conditions`);
+  if (parts.length > MAX_CHAIN_LENGTH) refuse(`it has more than ${MAX_CHAIN_LENGTH} conditions`);
   if (parts.length < 2) return parts[0] ?? sql.lit(kind === "and");
   return sql`(${sql.join(parts, kind === "and" ? sql` AND ` : sql` OR `)})`;
 }
@@ -151,7 +151,7 @@ export class ExpressionWriter {
     const members = constants?.map((constant) => narrow(constant, operand.type)).filter((each) => !!each) ?? list;
     const value = this.value(operand);
     if (members.length === 0) return sql`(${value} <> ${value})`;
-    const spelled = constants && members.length > LONGEST_LIST ? spelledOut(members as Constant[]) : undefined;
+    const spelled = constants && members.length > MAX_LIST_LENGTH ? spelledOut(members as Constant[]) : undefined;
     const among = (side: Sql, write: (member: Expr) => Sql | undefined) =>
       (spelled && this.#dialect.among?.(side, operand.type, spelled)) ??
       sql`(${side} IN (${sql.join(members.map(write))}))`;

@@ -1,4 +1,4 @@
-import { columnsIn, type Expr } from "../expr.js";
+import { columnsIn, type Expr } from "../../plan/expr.js";
 import type { Block } from "./block.js";
 import { type Dialect, refuse } from "./dialect.js";
 import type { ExpressionWriter } from "./expressions.js";

@@ -1,10 +1,10 @@
-import { conjunctsOf, type Expr } from "../expr.js";
+import { conjunctsOf, type Expr } from "../../plan/expr.js";
 import { uncast } from "./constants.js";
 import type { DatabaseTable } from "./dialect.js";
 
 /** A longer list of constants is written as one value, where the database takes that. */
-export const LONGEST_LIST = 50;
-const LEAST_ROWS_A_MEMBER = 40;
+export const MAX_LIST_LENGTH = 50;
+const MIN_ROWS_PER_MEMBER = 40;
 
 /**
  * Whether a condition is a long list that an index finds sooner than a scan would. A database misjudges that, as it
@@ -15,9 +15,10 @@ export function findsByIndex(
   conditions: readonly Expr[],
   nameOf: (id: string) => string | undefined = (name) => name,
 ): boolean {
-  const most = (table.estimatedRows ?? 0) / LEAST_ROWS_A_MEMBER;
+  const most = (table.estimatedRows ?? 0) / MIN_ROWS_PER_MEMBER;
   return conditions.flatMap(conjunctsOf).some((condition) => {
-    if (condition.kind !== "in" || condition.args.length <= LONGEST_LIST || condition.args.length > most) return false;
+    if (condition.kind !== "in" || condition.args.length <= MAX_LIST_LENGTH || condition.args.length > most)
+      return false;
     const operand = uncast(condition.args[0]);
     return operand.kind === "column" && !!table.stored.get(nameOf(operand.name) ?? "")?.indexed;
   });

@@ -1,4 +1,4 @@
-import type { Slots } from "../../protocol/slots.js";
+import type { Semaphore } from "../../util/semaphore.js";
 import type { Declined, Found, Lookup } from "../lookup.js";
 import type { Connection } from "./driver.js";
 import type { Pool } from "./pool.js";
@@ -10,7 +10,7 @@ export type ConnectionLookup<C> = (connection: C, values: readonly string[]) => 
 export function pooledLookup<C extends Connection>(
   lookup: ConnectionLookup<C> | undefined,
   pool: Pool<C>,
-  readers: Slots,
+  readers: Semaphore,
 ): Lookup | undefined {
   if (!lookup) return undefined;
   return (values, signal) => readers.use(() => pool.use((connection) => lookup(connection, values), signal), signal);

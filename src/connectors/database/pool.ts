@@ -1,11 +1,11 @@
-import { Slots } from "../../protocol/slots.js";
+import { Semaphore } from "../../util/semaphore.js";
 import { type Connection, stop } from "./driver.js";
 
 export const CLOSED = "the connector was closed";
 const IDLE_MS = 30_000;
 
 /** Takes a slot, and returns the function that gives it back. */
-export function take(slots: Slots, signal: AbortSignal): Promise<() => void> {
+export function take(slots: Semaphore, signal: AbortSignal): Promise<() => void> {
   return new Promise((taken, refused) => slots.use(() => new Promise<void>(taken), signal).catch(refused));
 }
 
@@ -19,7 +19,7 @@ export interface Lease<C, T> {
 export class Pool<C extends Connection> {
   readonly #connect: () => Promise<C>;
   readonly #patienceMs: number;
-  readonly #slots: Slots;
+  readonly #slots: Semaphore;
   readonly #open = new Set<C>();
   readonly #idle: { connection: C; since: number }[] = [];
   #sweep: NodeJS.Timeout | undefined;
@@ -31,7 +31,7 @@ export class Pool<C extends Connection> {
   constructor(connect: () => Promise<C>, size: number, patienceMs: number) {
     this.#patienceMs = patienceMs;
     this.#connect = connect;
-    this.#slots = new Slots(size);
+    this.#slots = new Semaphore(size);
   }
 
   /**
@@ -61,7 +61,7 @@ export class Pool<C extends Connection> {
   async #try<T>(first: (connection: C) => Promise<T>, signal: AbortSignal): Promise<Lease<C, T> | undefined> {
     signal.throwIfAborted();
     if (this.#closed) throw this.#closed;
-    const freeSlot = this.#slots.tryTake() ? () => this.#slots.release() : await take(this.#slots, signal);
+    const freeSlot = this.#slots.tryAcquire() ? () => this.#slots.release() : await take(this.#slots, signal);
     if (this.#closed) {
       freeSlot();
       throw this.#closed;

@@ -1,8 +1,8 @@
 import { sql } from "kysely";
+import { columnsIn, type Expr, partsOf } from "../../plan/expr.js";
+import { expressionsOf, nodesOf, type Plan, type PlanOf, type Query } from "../../plan/plan.js";
 import { assertNever } from "../../protocol/errors.js";
 import { isFloat } from "../../protocol/sql-types.js";
-import { columnsIn, type Expr, partsOf } from "../expr.js";
-import { expressionsOf, nodesOf, type Plan, type PlanOf, type Query } from "../plan.js";
 import { writeAggregate } from "./aggregates.js";
 import { type Block, selectFrom } from "./block.js";
 import { uncast } from "./constants.js";
@@ -13,11 +13,11 @@ import { findsByIndex } from "./lists.js";
 import { columnTerm, compileWithinLimits, type Statement, tableName } from "./statement.js";
 
 /** MySQL joins at most 61 tables and SQLite 64, counting those under views. */
-const MOST_TABLES = 30;
+const MAX_TABLES = 30;
 /** A computed column is written out wherever it is used, so a chain of them can double at each step. */
-const MOST_PARTS = 20_000;
+const MAX_PARTS = 20_000;
 /** PostgreSQL hashes the rows of an IN subquery only if they fit its working memory, and else reads them for each row. */
-const MOST_MARK_ROWS = 50_000;
+const MAX_MARK_ROWS = 50_000;
 
 /** The ids of the columns that something above will read. */
 type Needed = ReadonlySet<string>;
@@ -135,7 +135,7 @@ class QueryWriter {
   }
 
   #scan({ table, columns }: PlanOf<"scan">): Block {
-    if (this.#tables.push(table as DatabaseTable) > MOST_TABLES) refuse(`it reads more than ${MOST_TABLES} tables`);
+    if (this.#tables.push(table as DatabaseTable) > MAX_TABLES) refuse(`it reads more than ${MAX_TABLES} tables`);
     const alias = `t${++this.#aliases}`;
     return {
       from: [sql`${tableName(table)} AS ${sql.id(alias)}`],
@@ -155,7 +155,7 @@ class QueryWriter {
     for (const { as, expr } of columns) {
       const sizes = partsOf(expr).map((part) => (part.kind === "column" && this.#sizes.get(part.name)) || 1);
       const size = sizes.reduce((total, each) => total + each);
-      if (size > MOST_PARTS) refuse("an expression is too large");
+      if (size > MAX_PARTS) refuse("an expression is too large");
       this.#sizes.set(as.name, size);
       if (this.#isConstant(expr)) this.#constants.add(as.name);
       scope.set(as.name, writer.term(expr));
@@ -236,7 +236,7 @@ class QueryWriter {
     if (another || condition?.kind !== "compare" || condition.op !== "=") refuse("a subquery is not a plain IN");
     const [value, member] = reads(condition.args[0], left) ? condition.args : condition.args.toReversed();
     if (!value || !member || !reads(value, left) || !reads(member, right)) refuse("a subquery is not a plain IN");
-    if (right.rows > MOST_MARK_ROWS) refuse(`a subquery may have too many rows for ${this.#dialect.name} to hash`);
+    if (right.rows > MAX_MARK_ROWS) refuse(`a subquery may have too many rows for ${this.#dialect.name} to hash`);
     if (isFloat(value.type)) refuse(`${this.#dialect.name} may tell 0 from -0`);
     if (this.#dialect.missesNullMembers && !this.#writer(right).term(uncast(member)).notNull)
       refuse(`${this.#dialect.name} may overlook a NULL among a subquery's rows`);

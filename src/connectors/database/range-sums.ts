@@ -3,7 +3,7 @@ import type { Dialect, Sql } from "./dialect.js";
 import type { Ask, Hashes, Hashing } from "./hashing.js";
 import { type Key, mostRanges, type Ranges, rangeCount, rangeOf, stillServe, stretches, within } from "./ranges.js";
 
-const FEWEST_ROWS = 1000;
+const MIN_ROWS = 1000;
 /** How many comparisons hash every row after the recent rows alone did not explain a change. */
 const DOUBTFUL_TURNS = 4;
 
@@ -51,7 +51,7 @@ export async function firstChecksums(scan: Scan, estimate: number): Promise<Chec
   const { first } = scan.key;
   const [[least, most] = []] = first ? await scan.ask(sql`SELECT min(${first}), max(${first}) FROM ${scan.from}`) : [];
   const cut = (rows: number) => hash(scan, least && most ? stretches(rows, BigInt(least), BigInt(most)) : { rows });
-  let checksums = await cut(Math.max(FEWEST_ROWS, estimate));
+  let checksums = await cut(Math.max(MIN_ROWS, estimate));
   // The estimate was too low, or else the keys lie in clumps.
   if (!serves(checksums) && rowsIn(checksums) > 2 * checksums.ranges.rows) checksums = await cut(rowsIn(checksums));
   return serves(checksums) || !checksums.ranges.width ? checksums : hash(scan, { rows: checksums.ranges.rows });

@@ -3,7 +3,7 @@ import { sql } from "kysely";
 import { type Dialect, numeral, type Sql } from "./dialect.js";
 
 /** Beyond this many, planning the index scans costs more than reading the table. */
-const MOST_SPANS = 2000;
+const MAX_SPANS = 2000;
 
 /** Stretches of `width` values of the key's first column, or with no `width`, remainders of the key's hash. */
 export interface Ranges {
@@ -51,7 +51,7 @@ export function rangeOf(dialect: Dialect, ranges: Ranges, { first, hash }: Key):
 export function within(dialect: Dialect, ranges: Ranges, key: Key, wanted: readonly string[]): Sql[] {
   const among = sql`${rangeOf(dialect, ranges, key)} IN (${sql.join(wanted.map(numeral))})`;
   const spans = key.first && ranges.width ? spansOf(wanted, ranges.width) : [];
-  if (spans.length === 0 || spans.length > MOST_SPANS) return [among];
+  if (spans.length === 0 || spans.length > MAX_SPANS) return [among];
   const between = spans.map(([low, high]) => sql`${key.first} BETWEEN ${numeral(`${low}`)} AND ${numeral(`${high}`)}`);
   // If the database reads the whole table after all, `among` spares most rows the long chain.
   return [among, sql`(${sql.join(between, sql` OR `)})`];

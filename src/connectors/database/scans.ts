@@ -1,6 +1,6 @@
 import { sql } from "kysely";
+import { columnsIn, type Expr } from "../../plan/expr.js";
 import type { ScanRequest, Support, Table } from "../contract.js";
-import { columnsIn, type Expr } from "../expr.js";
 import { uncast } from "./constants.js";
 import type { DatabaseTable, Dialect, Sql } from "./dialect.js";
 import { chain, ExpressionWriter, isConstant, MIRRORED } from "./expressions.js";

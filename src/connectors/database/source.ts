@@ -1,4 +1,4 @@
-import { Slots } from "../../protocol/slots.js";
+import { Semaphore } from "../../util/semaphore.js";
 import type { CachePolicy, Reader, Reads, Source, Translation } from "../contract.js";
 import { compare, whyNoChecksums } from "./checksums.js";
 import type { DatabaseTable } from "./dialect.js";
@@ -20,7 +20,7 @@ export async function openDatabase<C extends Connection>(
   const { dialect, version, hashing } = driver;
   const pool = new Pool(() => driver.connect(), limits.maxConnections, limits.connectTimeout);
   // One connection is left for the catalog, so that long reads cannot hold up planning.
-  const readers = new Slots(limits.maxConnections - 1);
+  const readers = new Semaphore(limits.maxConnections - 1);
   const transactions = new Set<Transaction>();
 
   const begin = (connection: C, reads: Reads | undefined) =>

@@ -15,7 +15,7 @@ export interface Statement {
 }
 
 /** Leaves room under the smallest limit that servers commonly have, the 4 MB packet of MySQL 5.7. */
-const LONGEST_TEXT = 1_000_000;
+const MAX_TEXT_LENGTH = 1_000_000;
 
 export function attempt<T>(write: () => T, refused: (reason: string) => T): T {
   try {
@@ -41,7 +41,7 @@ export function columnTerm(table: Table, name: string, alias: string): Term {
 /** The text of `statement`, unless the database might not take it. */
 export function compileWithinLimits(dialect: Dialect, statement: Sql): string {
   const text = dialect.compile(statement);
-  if (text.length > LONGEST_TEXT) refuse(`it is too long for ${dialect.name}`);
+  if (text.length > MAX_TEXT_LENGTH) refuse(`it is too long for ${dialect.name}`);
   let depth = 0;
   for (const [token] of text.matchAll(/'[^']*'|"[^"]*"|`[^`]*`|[()]/g)) {
     depth += token === "(" ? 1 : token === ")" ? -1 : 0;

@@ -1,5 +1,5 @@
-import { linkedController, NEVER, untilAborted } from "../../protocol/abort.js";
-import { Slots } from "../../protocol/slots.js";
+import { linkedController, NEVER, untilAborted } from "../../util/abort.js";
+import { Semaphore } from "../../util/semaphore.js";
 import type { Batch } from "../contract.js";
 import { type Connection, endsWithin, stop } from "./driver.js";
 import { unwrapMisfit } from "./misfit.js";
@@ -16,7 +16,7 @@ const LEFT = new Error("the read was given up");
 export class Transaction {
   readonly #connection: Connection;
   readonly #release: () => void;
-  readonly #turn = new Slots(1);
+  readonly #turn = new Semaphore(1);
   readonly #closing = linkedController();
   #closed: Promise<void> | undefined;
 

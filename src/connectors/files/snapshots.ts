@@ -2,7 +2,7 @@ import { constants } from "node:fs";
 import { chmod, copyFile, mkdtemp, readdir, rm, stat } from "node:fs/promises";
 import { join } from "node:path";
 import { setTimeout } from "node:timers/promises";
-import { Slots } from "../../protocol/slots.js";
+import { Semaphore } from "../../util/semaphore.js";
 import { confine } from "../confine.js";
 import type { SourceContext } from "../contract.js";
 import { type FileTable, type Format, Unreadable } from "./file-table.js";
@@ -49,7 +49,7 @@ interface Snapshot {
 }
 
 interface Entry {
-  readonly turn: Slots;
+  readonly turn: Semaphore;
   readonly stillness: Stillness;
   last?: Snapshot | undefined;
   waiting: number;
@@ -90,7 +90,7 @@ export class Snapshots {
 
   #entryOf({ path, sheet }: Pick<Target, "path" | "sheet">): Entry {
     const key = JSON.stringify([path, sheet]);
-    const entry = this.#entries.get(key) ?? { turn: new Slots(1), stillness: new Stillness(), waiting: 0 };
+    const entry = this.#entries.get(key) ?? { turn: new Semaphore(1), stillness: new Stillness(), waiting: 0 };
     this.#entries.delete(key);
     this.#entries.set(key, entry);
     return entry;

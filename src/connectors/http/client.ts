@@ -1,6 +1,6 @@
-import { linkedController } from "../../protocol/abort.js";
 import { messageOf } from "../../protocol/errors.js";
-import { Slots } from "../../protocol/slots.js";
+import { linkedController } from "../../util/abort.js";
+import { Semaphore } from "../../util/semaphore.js";
 import { redactor } from "../kit/secrets.js";
 import { BoundedCache } from "./bounded-cache.js";
 import type { Json } from "./json.js";
@@ -63,7 +63,7 @@ const WHOLE = new Set([200, 201, 203]);
 const NOT_WHOLE = new Set([204, 206]);
 const PASSING = new Set([408, 425, 429, 500, 502, 503, 504]);
 const MAX_REDIRECTS = 5;
-const LONGEST_COMPLAINT = 400;
+const MAX_COMPLAINT_LENGTH = 400;
 const CACHE_ENTRY_BYTES = 512;
 
 /** One connector's requests to one origin. Its limits hold across all queries. */
@@ -73,7 +73,7 @@ export class HttpClient {
   readonly #origin: string;
   readonly #headers: Readonly<Record<string, string>>;
   readonly #transport: Transport;
-  readonly #slots: Slots;
+  readonly #slots: Semaphore;
   readonly #pacer: Pacer;
   readonly #cache: BoundedCache<RawReply>;
   readonly #life = linkedController();
@@ -85,7 +85,7 @@ export class HttpClient {
     this.#origin = new URL(options.baseUrl).origin;
     this.#headers = { ...USUAL_HEADERS, ...options.headers };
     this.#transport = new Transport(limits);
-    this.#slots = new Slots(limits.concurrency);
+    this.#slots = new Semaphore(limits.concurrency);
     this.#pacer = new Pacer(limits.requestsPerSecond);
     this.#cache = new BoundedCache(limits.etagCacheMb * MB);
   }
@@ -238,7 +238,7 @@ export class HttpClient {
 function refusal(reply: RawReply, secrets: readonly string[], note: string): HttpError {
   const { code, text } = complaintOf(reply);
   // Left out whole if long: a secret that was cut in two could no longer be recognised and masked.
-  const said = text.length > LONGEST_COMPLAINT ? (code && code.length < LONGEST_COMPLAINT ? code : "") : text;
+  const said = text.length > MAX_COMPLAINT_LENGTH ? (code && code.length < MAX_COMPLAINT_LENGTH ? code : "") : text;
   const shown = redactor(secrets)(said).replace(/\s+/g, " ");
   return new HttpError(`${showStatus(reply.status)}${shown ? `: ${shown}` : ""}${note}`, reply.status, code);
 }

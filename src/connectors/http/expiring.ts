@@ -1,4 +1,4 @@
-import { untilAborted } from "../../protocol/abort.js";
+import { untilAborted } from "../../util/abort.js";
 
 /** Loads each value once for all who wait for it, and keeps it for a while. A failure is not kept. */
 export class Expiring<T> {

@@ -1,5 +1,5 @@
-import { NEVER, untilAborted } from "../../protocol/abort.js";
 import { messageOf } from "../../protocol/errors.js";
+import { NEVER, untilAborted } from "../../util/abort.js";
 import { SettingsError } from "../settings.js";
 import { type Credentials, HttpClient, type SignIn } from "./client.js";
 import { type Json, textAt } from "./json.js";

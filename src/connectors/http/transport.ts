@@ -2,7 +2,7 @@ import http, { type IncomingHttpHeaders, type IncomingMessage } from "node:http"
 import https from "node:https";
 import { pipeline, type Readable } from "node:stream";
 import { createUnzip } from "node:zlib";
-import { linkedController } from "../../protocol/abort.js";
+import { linkedController } from "../../util/abort.js";
 import { type HttpLimits, MB } from "./settings.js";
 
 export interface RawRequest {

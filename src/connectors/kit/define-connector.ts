@@ -1,5 +1,5 @@
 import { inspect, isDeepStrictEqual } from "node:util";
-import { linkedController, onAbort } from "../../protocol/abort.js";
+import { linkedController, onAbort } from "../../util/abort.js";
 import { type Connector, defineSource } from "../connector.js";
 import type { Source } from "../contract.js";
 import type { Setting, Settings, SettingValues } from "../settings.js";

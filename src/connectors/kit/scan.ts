@@ -1,6 +1,6 @@
 import { setImmediate } from "node:timers/promises";
-import { linkedController, untilAborted } from "../../protocol/abort.js";
 import { showValue } from "../../protocol/records/exact.js";
+import { linkedController, untilAborted } from "../../util/abort.js";
 import type { Batch, ScanRequest } from "../contract.js";
 import { cellWriter } from "./cells.js";
 import type { KitColumn, Rows, TableDefinition } from "./table.js";

@@ -2,7 +2,7 @@ import { unescape as percentDecode } from "node:querystring";
 
 const MASK = "***";
 /** A shorter secret is masked only where it stands alone, or it would be masked inside ordinary words. */
-const SHORTEST_EMBEDDED = 6;
+const MIN_EMBEDDED_LENGTH = 6;
 /** A longer secret is matched piece by piece, which bounds the size of a pattern. */
 const PIECE = 128;
 
@@ -59,10 +59,10 @@ function piecesOf(secret: string): string[][] {
 }
 
 function patternsOf(secret: string): RegExp[] {
-  const encoded = base64Spellings(secret).filter((text) => text.length >= SHORTEST_EMBEDDED);
+  const encoded = base64Spellings(secret).filter((text) => text.length >= MIN_EMBEDDED_LENGTH);
   return [secret, ...new Set(encoded)].flatMap(piecesOf).map((piece) => {
     const pattern = piece.map(anySpelling).join("");
-    return new RegExp(piece.length < SHORTEST_EMBEDDED ? `(?<![a-z0-9])${pattern}(?![a-z0-9])` : pattern, "gi");
+    return new RegExp(piece.length < MIN_EMBEDDED_LENGTH ? `(?<![a-z0-9])${pattern}(?![a-z0-9])` : pattern, "gi");
   });
 }
 

@@ -1,5 +1,5 @@
 import { messageOf } from "../../protocol/errors.js";
-import { nearest } from "../../protocol/nearest.js";
+import { nearest } from "../../util/nearest.js";
 import type { Column, Table } from "../contract.js";
 import type { Settings, SettingValues } from "../settings.js";
 import type { CellColumn } from "./cells.js";

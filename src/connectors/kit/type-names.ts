@@ -1,5 +1,5 @@
-import { nearest } from "../../protocol/nearest.js";
 import { type SqlType, TIMESTAMPTZ } from "../../protocol/sql-types.js";
+import { nearest } from "../../util/nearest.js";
 
 /** Each type under the names that SQL gives it. `float` is a DOUBLE, as in PostgreSQL, so that no digit is lost. */
 const NAMES = {

@@ -1,8 +1,9 @@
 // A predicate is called exact one at a time, but the function has one place for each operator of a column. So the
 // predicates are merged: lists and equalities into their intersection, and bounds of one kind into the tightest.
+
+import { type Expr, showExpr, underlyingColumn } from "../../plan/expr.js";
 import { isFloat } from "../../protocol/sql-types.js";
 import type { ScanRequest, Support } from "../contract.js";
-import { type Expr, showExpr, underlyingColumn } from "../expr.js";
 import { nextMicrosecond } from "./filter-values.js";
 import { type KitColumn, OPERATORS, type Operator, type TableDefinition } from "./table.js";
 

@@ -7,10 +7,10 @@ import { compiler, type Dialect, numeral, refuse, type Sql, sortKeyWithNullLeast
 /** How much of a value the server is told to sort and group by. */
 export const SORTED_BYTES = 2048;
 
-const LONGEST_FRACTION = 30;
+const MAX_FRACTION_LENGTH = 30;
 
 function requireScale(type: SqlType): SqlType {
-  if ((decimalShape(type)?.scale ?? 0) > LONGEST_FRACTION) refuse(`MySQL has no ${type}`);
+  if ((decimalShape(type)?.scale ?? 0) > MAX_FRACTION_LENGTH) refuse(`MySQL has no ${type}`);
   return type;
 }
 

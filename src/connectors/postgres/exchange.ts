@@ -3,7 +3,7 @@ import type pg from "pg";
 import { serialize } from "pg-protocol";
 
 /** Each holds its plan in the session's memory. */
-const MOST_PREPARED = 100;
+const MAX_PREPARED = 100;
 
 export interface Preparable {
   readonly name: string;
@@ -69,7 +69,7 @@ export class Exchange implements pg.Submittable {
   submit({ stream }: pg.Connection): void {
     const prepared = this.#prepared;
     const messages: Buffer[] = [];
-    for (const name of prepared && prepared.size > MOST_PREPARED ? [...prepared].slice(0, MOST_PREPARED / 2) : []) {
+    for (const name of prepared && prepared.size > MAX_PREPARED ? [...prepared].slice(0, MAX_PREPARED / 2) : []) {
       messages.push(serialize.close({ type: "S", name }));
       prepared?.delete(name);
     }

@@ -1,18 +1,18 @@
 import { sql } from "kysely";
 import pg from "pg";
+import type { Query } from "../../plan/plan.js";
 import type { Dialect } from "../database/dialect.js";
 import type { ConnectionLookup } from "../database/lookup.js";
 import { queryStatement } from "../database/queries.js";
 import { attempt } from "../database/statement.js";
 import { PARAMETER_MARK } from "../lookup.js";
-import type { Query } from "../plan.js";
 import { type PostgresTable, quotedName } from "./catalog.js";
 import { type PostgresConnection, SETTINGS } from "./connection.js";
 import { preparable, TooManyBytes } from "./exchange.js";
 import { IS_INDIRECT } from "./reloads.js";
 
-const MOST_ROWS = 1000;
-const MOST_BYTES = 4 << 20;
+const MAX_ROWS = 1000;
+const MAX_BYTES = 4 << 20;
 
 /** At this level a statement takes its snapshot after its locks, so a TRUNCATE that it waits for cannot fool it. */
 const BEGIN = { statement: preparable("BEGIN ISOLATION LEVEL READ COMMITTED READ ONLY") };
@@ -83,16 +83,16 @@ export function prepareLookup(query: Query, dialect: Dialect): ConnectionLookup<
     if (places.some(({ index, isText }) => isText && !isSendable(given[index] ?? ""))) return "unfit";
     const sets = unsettled.has(connection) || !connection.hasStandardStrings;
     const values = places.map(({ index }) => given[index]);
-    const lookup = { statement: sets ? withOurs : withOwn, values, mostRows: MOST_ROWS + 1 };
+    const lookup = { statement: sets ? withOurs : withOwn, values, mostRows: MAX_ROWS + 1 };
     try {
-      const results = await connection.exchange([BEGIN, ...(sets ? [SET] : []), lookup, ...after], MOST_BYTES);
+      const results = await connection.exchange([BEGIN, ...(sets ? [SET] : []), lookup, ...after], MAX_BYTES);
       const [rows = [], ...now] = results.slice(sets ? 2 : 1);
       if (!sets && !AS_GOOD.test(now[0]?.[0]?.[1] ?? "")) {
         unsettled.add(connection);
         return await run(connection, given);
       }
       if (!layouts.every((layout, at) => isAsPlanned(layout, now[at]?.[0]?.[0] ?? ""))) return "changed";
-      return rows.length > MOST_ROWS ? "large" : written.columns.map((_, at) => rows.map((row) => row[at] ?? null));
+      return rows.length > MAX_ROWS ? "large" : written.columns.map((_, at) => rows.map((row) => row[at] ?? null));
     } catch (error) {
       if (error instanceof TooManyBytes) return "large";
       if (!(error instanceof pg.DatabaseError)) throw error;

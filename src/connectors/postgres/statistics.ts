@@ -9,7 +9,7 @@ const SAMPLES = `SELECT attname AS name, null_frac AS nulls, n_distinct AS "dist
     CASE WHEN avg_width <= 100 THEN histogram_bounds::text::text[] END AS bounds
   FROM pg_catalog.pg_stats WHERE schemaname = $1 AND tablename = $2 ORDER BY inherited`;
 
-const MOST_BOUNDS = 101;
+const MAX_BOUNDS = 101;
 
 interface SampleRow {
   name: string;
@@ -31,7 +31,7 @@ export async function sampleTable(connection: PostgresConnection, table: Databas
         nulls,
         distinct: (distinct < 0 ? -distinct * (table.estimatedRows ?? 0) : distinct) || undefined,
         common: new Map(common?.map((value, at) => [value, shares?.[at] ?? 0])),
-        bounds: bounds?.filter((_, at) => at % Math.ceil(bounds.length / MOST_BOUNDS) === 0),
+        bounds: bounds?.filter((_, at) => at % Math.ceil(bounds.length / MAX_BOUNDS) === 0),
       },
     ]),
   );

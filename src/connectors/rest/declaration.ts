@@ -1,7 +1,7 @@
 // What the settings of a `rest` connector may say.
 import { z } from "zod";
 import { messageOf } from "../../protocol/errors.js";
-import { nearest } from "../../protocol/nearest.js";
+import { nearest } from "../../util/nearest.js";
 import { NOT_FOUND } from "../http/settings.js";
 import { HEADER_VALUE } from "../http/sign-in.js";
 import { parseTypeName } from "../kit/type-names.js";

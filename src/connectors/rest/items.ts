@@ -1,5 +1,5 @@
 // The rows of one reply, and when a reply without any stands for an empty list.
-import { nearest } from "../../protocol/nearest.js";
+import { nearest } from "../../util/nearest.js";
 import type { Reply } from "../http/client.js";
 import { isEmpty, isObject, type Json, showPath, showShape, valueAt } from "../http/json.js";
 import { itemsAt } from "../http/pages.js";

@@ -1,5 +1,5 @@
 // The conventional ways in which a reply shows that its list goes on, whatever the table's paging declares.
-import { nearest } from "../../protocol/nearest.js";
+import { nearest } from "../../util/nearest.js";
 import type { Reply } from "../http/client.js";
 import { isEmpty, isObject, type Json, type JsonObject, type JsonPath, showPath, textAt } from "../http/json.js";
 import { header, showStatus } from "../http/reply.js";

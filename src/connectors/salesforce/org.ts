@@ -1,5 +1,5 @@
-import { NEVER } from "../../protocol/abort.js";
-import { nearest } from "../../protocol/nearest.js";
+import { NEVER } from "../../util/abort.js";
+import { nearest } from "../../util/nearest.js";
 import type { ScanRequest, TableName } from "../contract.js";
 import type { HttpClient } from "../http/client.js";
 import { Expiring } from "../http/expiring.js";

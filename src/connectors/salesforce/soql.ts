@@ -25,7 +25,7 @@ export interface Selection {
 
 /** Of the 16,384 bytes that a URI and its headers may have. */
 const MAX_ENCODED_BYTES = 15_000;
-const LONGEST_TEXT = 1000;
+const MAX_TEXT_LENGTH = 1000;
 const LARGEST_LIMIT = 2 ** 31 - 1;
 const ESCAPES: Readonly<Record<string, string>> = { "\n": "\\n", "\r": "\\r", "\t": "\\t" };
 
@@ -44,7 +44,8 @@ function spell(literal: Exclude<Literal, "id">, value: string, operator: string)
   switch (literal) {
     case "text": {
       const escaped = value.replace(/['\\\n\r\t]/g, (character) => ESCAPES[character] ?? `\\${character}`);
-      const plain = value !== "" && value === value.trim() && value.length <= LONGEST_TEXT && !/\p{Cc}/u.test(escaped);
+      const plain =
+        value !== "" && value === value.trim() && value.length <= MAX_TEXT_LENGTH && !/\p{Cc}/u.test(escaped);
       return plain ? `'${escaped}'` : undefined;
     }
     case "bare":

@@ -3,7 +3,7 @@ import { integerRange, type SqlType } from "../../protocol/sql-types.js";
 import { compiler, type Dialect, numeral, refuse, type Sql } from "../database/dialect.js";
 import { wholeText } from "./types.js";
 
-const LONGEST_PATTERN = 10_000;
+const MAX_PATTERN_LENGTH = 10_000;
 
 export const compile = compiler({
   createAdapter: () => new SqliteAdapter(),
@@ -71,7 +71,7 @@ export function sqliteDialect(file: { readonly isUtf8: boolean }): Dialect {
     notDistinct: (left, right) => sql`(${left} IS ${right})`,
     like,
     roughlyLike(value, pattern) {
-      if (pattern.length > LONGEST_PATTERN) refuse("the pattern is too long for SQLite");
+      if (pattern.length > MAX_PATTERN_LENGTH) refuse("the pattern is too long for SQLite");
       const glob = pattern.replace(
         /\\(.)|[%_*?[]/gs,
         (mark, quoted) => quoted ?? { "%": "*", _: "?" }[mark] ?? `[${mark}]`,

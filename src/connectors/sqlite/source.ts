@@ -7,7 +7,7 @@ import type { SqliteSettings } from "./index.js";
 import { versionCounter } from "./version.js";
 
 /** Longer than the wait for a writer's lock. */
-const PATIENCE_MS = 60_000;
+const TIMEOUT_MS = 60_000;
 
 export function openSqlite(settings: SqliteSettings, context: SourceContext): Promise<Source> {
   const file = { isUtf8: false };
@@ -24,7 +24,7 @@ export function openSqlite(settings: SqliteSettings, context: SourceContext): Pr
       version: versionCounter(),
       describe: (connection, name, keep) => describe(connection, name, settings.numericScale, keep),
     },
-    { maxConnections: settings.maxConnections, connectTimeout: PATIENCE_MS, cache: settings.cache },
+    { maxConnections: settings.maxConnections, connectTimeout: TIMEOUT_MS, cache: settings.cache },
     context.signal,
   );
 }

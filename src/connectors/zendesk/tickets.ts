@@ -1,4 +1,4 @@
-import { NEVER } from "../../protocol/abort.js";
+import { NEVER } from "../../util/abort.js";
 import type { HttpClient } from "../http/client.js";
 import { Expiring } from "../http/expiring.js";
 import { type Json, type JsonObject, textAt } from "../http/json.js";

@@ -10,7 +10,7 @@ import { OperandTypes } from "../../sql/postgres/operand-types.js";
 import type { Reading } from "../../sql/postgres/rewrite.js";
 import { tokenize } from "../../sql/tokens.js";
 import { childrenOf, type Node, nodeAt, nodesAt } from "../../sql/tree.js";
-import type { FoundTable } from "../catalog.js";
+import type { FoundTable } from "../catalog/catalog.js";
 import { serializePlan } from "../planner/duckdb-plan/serialize.js";
 import { readType } from "../planner/duckdb-plan/values.js";
 import { type BindRequest, type BoundQuery, bindQuery } from "./bind-query.js";

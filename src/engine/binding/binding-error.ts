@@ -2,9 +2,9 @@ import type { DuckDbError } from "../../duckdb/error.js";
 import { MACRO_NAME, macroNamed } from "../../duckdb/macros/functions/index.js";
 import { createMacro } from "../../duckdb/macros/index.js";
 import { ErrorCode, queryErrorAt, RpcError } from "../../protocol/errors.js";
-import { nearest } from "../../protocol/nearest.js";
 import type { EditedText } from "../../sql/edits.js";
-import type { FoundTable } from "../catalog.js";
+import { nearest } from "../../util/nearest.js";
+import type { FoundTable } from "../catalog/catalog.js";
 import { withoutStandIns } from "./placeholders.js";
 
 const MISSING_COLUMN = /Referenced column "?(.+?)"? (?:not found|was not found)|does not have a column named "(.+?)"/;

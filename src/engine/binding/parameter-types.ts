@@ -9,7 +9,7 @@ import { isKeyword } from "../../sql/tokens.js";
 export type TypeHints = readonly (string | null | undefined)[] | Readonly<Record<string, string | null | undefined>>;
 
 /** Each costs the binder a pass. Any beyond these take a value of any type. */
-const MOST_INFERRED_ALONE = 32;
+const MAX_INFERRED_ALONE = 32;
 
 /** The protocol's names that are not DuckDB's, or that mean something else there. */
 const PROTOCOL_TYPES: Readonly<Record<string, SqlType>> = {
@@ -47,7 +47,7 @@ export async function inferParameterTypes(
   // The binder gives up at the first parameter that it cannot type, so the rest are then tried one at a time.
   if (open().length > 0) await infer(open());
   if (open().length > 1)
-    for (const index of open().slice(0, MOST_INFERRED_ALONE)) await infer([index]).catch(() => signal.throwIfAborted());
+    for (const index of open().slice(0, MAX_INFERRED_ALONE)) await infer([index]).catch(() => signal.throwIfAborted());
   const plain = types.map((type) => (type?.startsWith("ENUM(") && !type.endsWith("]") ? "VARCHAR" : type));
   try {
     const shape = await describe(asNull);

@@ -1,7 +1,7 @@
 import { randomInt } from "node:crypto";
 import { quoteName } from "../../duckdb/quote.js";
 import { tokenize } from "../../sql/tokens.js";
-import type { FoundTable } from "../catalog.js";
+import type { FoundTable } from "../catalog/catalog.js";
 
 // Both marks are random, so that no query can spell one by chance or on purpose.
 const FIRST_MARK = 10 ** 15 + randomInt(10 ** 9) * 10 ** 6;

@@ -1,7 +1,7 @@
 import { BoundedCache } from "../../connectors/http/bounded-cache.js";
 import type { Database } from "../../duckdb/database.js";
-import { HEAP_SHARE } from "../../protocol/heap.js";
 import type { ParsedQuery } from "../../sql/parse-query.js";
+import { HEAP_SHARE } from "../../util/heap.js";
 import { type BindRequest, type BoundQuery, findTables, parseRequest } from "../binding/bind-query.js";
 import { bindTyped } from "../binding/bind-typed.js";
 import type { TableFinder } from "../catalog/resolution.js";

@@ -1,5 +1,5 @@
 import { BoundedCache } from "../../connectors/http/bounded-cache.js";
-import { HEAP_SHARE } from "../../protocol/heap.js";
+import { HEAP_SHARE } from "../../util/heap.js";
 import type { BoundQuery } from "../binding/bind-query.js";
 import type { Environment } from "../environment.js";
 import { type PlanRequest, planRun } from "../planner/plan-run.js";

@@ -1,5 +1,5 @@
 import type { Table } from "../../connectors/contract.js";
-import type { FoundTable } from "../catalog.js";
+import type { FoundTable } from "../catalog/catalog.js";
 
 /** A table that has grown or shrunk by more than this is planned for again. */
 const SIZE_DRIFT = 1.25;

@@ -1,7 +1,7 @@
 import type { TableName } from "../../connectors/contract.js";
 import { ErrorCode, RpcError } from "../../protocol/errors.js";
 import type { SqlType } from "../../protocol/sql-types.js";
-import type { Catalog, FoundTable, NamePart } from "../catalog.js";
+import type { Catalog, FoundTable, NamePart } from "./catalog.js";
 import { sqlColumnNames } from "./names.js";
 
 /** What binding a query needs of the catalog. */

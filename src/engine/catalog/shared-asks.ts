@@ -1,7 +1,7 @@
-import { linkedController, untilAborted } from "../../protocol/abort.js";
+import { linkedController, untilAborted } from "../../util/abort.js";
 
 /** How long an ask that is slow to end holds up the next. */
-const LONGEST_WAIT_MS = 50;
+const MAX_WAIT_MS = 50;
 
 interface Ask<T> {
   readonly answer: Promise<T>;
@@ -45,7 +45,7 @@ export class SharedAsks<T> {
   #after(line: Line<T>, key: string, work: (signal: AbortSignal) => Promise<T>): Ask<T> {
     const controller = linkedController();
     const turn = new Promise<void>((resolve) => {
-      const timer = setTimeout(resolve, LONGEST_WAIT_MS);
+      const timer = setTimeout(resolve, MAX_WAIT_MS);
       void line.running.then(() => resolve(clearTimeout(timer)));
     });
     return { controller, waiters: 0, answer: turn.then(() => this.#start(key, work, controller.signal)) };

@@ -1,5 +1,5 @@
 import { type FileHandle, open, rm } from "node:fs/promises";
-import { type DiskBudget, workFolderError } from "../execution/disk-budget.js";
+import { type DiskBudget, workFolderError } from "../disk-budget.js";
 
 /** What may wait in memory. */
 const BACKLOG_BYTES = 1 << 19;

@@ -1,7 +1,7 @@
-import { type Expr, partsOf } from "../../connectors/expr.js";
 import { PARAMETER_MARK, parameterConstant } from "../../connectors/lookup.js";
-import { expressionsOf, mapInputs, nodesOf, type Plan, type Query } from "../../connectors/plan.js";
 import { quoteText } from "../../duckdb/quote.js";
+import { type Expr, partsOf } from "../../plan/expr.js";
+import { expressionsOf, mapInputs, nodesOf, type Plan, type Query } from "../../plan/plan.js";
 import type { BoundQuery } from "../binding/bind-query.js";
 import { standIn } from "../binding/placeholders.js";
 import type { Environment } from "../environment.js";

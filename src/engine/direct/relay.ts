@@ -1,8 +1,8 @@
 import type { Batch } from "../../connectors/contract.js";
-import type { Query } from "../../connectors/plan.js";
 import type { Shape } from "../../duckdb/database.js";
-import { linkedController, onAbort } from "../../protocol/abort.js";
-import type { ActiveConnector } from "../active-connectors.js";
+import type { Query } from "../../plan/plan.js";
+import { linkedController, onAbort } from "../../util/abort.js";
+import type { ActiveConnector } from "../connectors/active-connectors.js";
 import type { Environment } from "../environment.js";
 import { copyText } from "../execution/spool.js";
 import type { Ids } from "../planner/ids.js";

@@ -1,8 +1,8 @@
 import { setImmediate } from "node:timers/promises";
-import { linkedController, onAbort, untilAborted } from "../../protocol/abort.js";
 import { ErrorCode, RpcError } from "../../protocol/errors.js";
-import { HEAP_SHARE } from "../../protocol/heap.js";
-import { Slots } from "../../protocol/slots.js";
+import { linkedController, onAbort, untilAborted } from "../../util/abort.js";
+import { HEAP_SHARE } from "../../util/heap.js";
+import { Semaphore } from "../../util/semaphore.js";
 import { type JsonRows, joinRows, PackedRows, sizeOfRow } from "../rows.js";
 import type { Cursor, RowBatch } from "../statement.js";
 
@@ -24,7 +24,7 @@ export function cursorOver(rows: JsonRows): Cursor {
 /** Cuts a stream of chunks into the batches that a client asks for. */
 export class ChunkCursor implements Cursor {
   readonly #life = linkedController();
-  readonly #turn = new Slots(1);
+  readonly #turn = new Semaphore(1);
   readonly #source: AsyncGenerator<JsonRows, void>;
   readonly #chunks: { readonly rows: JsonRows; readonly bytes: number }[] = [];
   /** Of the first chunk. */

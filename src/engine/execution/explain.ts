@@ -1,6 +1,6 @@
-import { type Expr, showExpr } from "../../connectors/expr.js";
-import { inputsOf, type Plan } from "../../connectors/plan.js";
 import type { Database } from "../../duckdb/database.js";
+import { type Expr, showExpr } from "../../plan/expr.js";
+import { inputsOf, type Plan } from "../../plan/plan.js";
 import { assertNever } from "../../protocol/errors.js";
 import { type Leaf, leavesOf } from "../planner/nodes.js";
 import { stepOf } from "../planner/relations.js";

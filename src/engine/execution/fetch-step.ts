@@ -1,7 +1,7 @@
 import type { Batch, PendingCheck, Reader } from "../../connectors/contract.js";
-import { replaceColumns } from "../../connectors/expr.js";
 import type { Database } from "../../duckdb/database.js";
-import { linkedController, untilAborted } from "../../protocol/abort.js";
+import { replaceColumns } from "../../plan/expr.js";
+import { linkedController, untilAborted } from "../../util/abort.js";
 import type { Ids } from "../planner/ids.js";
 import { printExpr } from "../planner/print.js";
 import type { ScanStep, Step } from "../planner/steps.js";

@@ -7,9 +7,9 @@ import type { Step, Supply } from "../planner/steps.js";
 import type { Stage } from "./stage.js";
 
 /** More than this would hold up the event loop, and is as quick in DuckDB. */
-const MOST_BYTES = 2 << 20;
+const MAX_BYTES = 2 << 20;
 /** A JavaScript number holds these exactly. */
-const MOST_DIGITS = 15;
+const MAX_DIGITS = 15;
 const [TAB, NEWLINE, MINUS, ZERO, BACKSLASH, CAPITAL_N] = [9, 10, 45, 48, 92, 78];
 
 export type Values = (string | null)[][];
@@ -58,7 +58,7 @@ async function spooledKeys({ query }: Supply, from: Supplier): Promise<(string |
       ? where.length === 0
       : step.local.length === 0 && !step.limit && !step.inputs && step.columns[at]?.type === key.type;
   if (!asFetched || !step.active.source.translate || !integerRange(key.type)) return undefined;
-  const bytes = await from.fetched(step).stage.text(MOST_BYTES);
+  const bytes = await from.fetched(step).stage.text(MAX_BYTES);
   return bytes && integersIn(bytes, at);
 }
 
@@ -83,7 +83,7 @@ export function integersIn(bytes: Buffer, column: number): (string | null)[] | u
       if (byte < ZERO || byte > ZERO + 9) return undefined;
       value = value * 10 + byte - ZERO;
     }
-    if (at === start || at - start > MOST_DIGITS) return undefined;
+    if (at === start || at - start > MAX_DIGITS) return undefined;
     values.push(sign * value);
   }
   const keys: (string | null)[] = [];

@@ -1,6 +1,6 @@
 import type { Table } from "../../connectors/contract.js";
-import type { Expr } from "../../connectors/expr.js";
-import type { ActiveConnector } from "../active-connectors.js";
+import type { Expr } from "../../plan/expr.js";
+import type { ActiveConnector } from "../connectors/active-connectors.js";
 import type { Environment } from "../environment.js";
 import type { JsonRow } from "../statement.js";
 import { encodeRow, encodeValue } from "./encode.js";

@@ -1,10 +1,10 @@
 import type { Batch, Reader, ScanRequest } from "../../connectors/contract.js";
-import { columnsIn, type Expr } from "../../connectors/expr.js";
-import type { Query } from "../../connectors/plan.js";
+import { columnsIn, type Expr } from "../../plan/expr.js";
+import type { Query } from "../../plan/plan.js";
 import { ErrorCode, RpcError } from "../../protocol/errors.js";
 import { constant } from "../planner/expressions.js";
 import { keyRequests, narrowedQuery } from "../planner/key-requests.js";
-import { type KeySupply, MOST_INPUTS, type ScanStep, type Step, type Supply } from "../planner/steps.js";
+import { type KeySupply, MAX_INPUTS, type ScanStep, type Step, type Supply } from "../planner/steps.js";
 import { requiredColumns } from "../planner/used-tables.js";
 import type { Values } from "./read-supply.js";
 
@@ -24,7 +24,7 @@ export function scanRequest(step: ScanStep, inputs: ScanRequest["inputs"] = {}, 
 
 /** What to ask the step's source, once the steps that supply it are done. `asked` has the inputs already fetched. */
 export async function requestsOf(step: Step, read: ReadSupply, asked: Set<string>): Promise<Requests> {
-  if (step.kind === "scan" && step.inputs) return forInputs(step, await read(step.inputs, MOST_INPUTS + 1), asked);
+  if (step.kind === "scan" && step.inputs) return forInputs(step, await read(step.inputs, MAX_INPUTS + 1), asked);
   const request = (keys?: Expr) => (reader: Reader, signal: AbortSignal) =>
     step.kind === "scan"
       ? reader.scan(scanRequest(step, {}, keys), signal)
@@ -69,12 +69,9 @@ function keyConditions(step: Step, { operand, nulls, most }: KeySupply, values: 
 
 function forInputs(step: ScanStep, rows: readonly (readonly (string | null)[])[], asked: Set<string>): Requests {
   const names = requiredColumns(step.used).map((column) => column.name);
-  if (rows.length > MOST_INPUTS) {
+  if (rows.length > MAX_INPUTS) {
     const table = step.used.found.shownName;
-    throw new RpcError(
-      ErrorCode.limit,
-      `${table} would be asked for over ${MOST_INPUTS} values of ${names.join(", ")}`,
-    );
+    throw new RpcError(ErrorCode.limit, `${table} would be asked for over ${MAX_INPUTS} values of ${names.join(", ")}`);
   }
   const requests = rows.flatMap((row) => {
     const key = JSON.stringify(row);

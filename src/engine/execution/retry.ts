@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { isSnapshotConflict } from "../../connectors/snapshot-conflict.js";
-import { countConflict } from "../active-connectors-opening.js";
+import { countConflict } from "../connectors/opening.js";
 
 /** How often a query is run before it gives up on a table or a file that keeps changing under it. */
 const MAX_RUNS = 8;

@@ -1,7 +1,7 @@
 import { DuckDbError } from "../../duckdb/error.js";
 import { ErrorCode, RpcError } from "../../protocol/errors.js";
 import { NUMERIC_SCALE } from "../../protocol/sql-types.js";
-import { workFolderError } from "./disk-budget.js";
+import { workFolderError } from "../disk-budget.js";
 
 const MISFIT = /Error when converting column "\d+:(.*?)"\. (?:Could not convert string "([\s\S]*?)" to '(.*?)'|(.*))/;
 

@@ -1,7 +1,7 @@
 import type { Reader } from "../../connectors/contract.js";
-import { linkedController, untilAborted } from "../../protocol/abort.js";
 import { messageOf } from "../../protocol/errors.js";
-import type { ActiveConnector } from "../active-connectors.js";
+import { linkedController, untilAborted } from "../../util/abort.js";
+import type { ActiveConnector } from "../connectors/active-connectors.js";
 import type { Environment } from "../environment.js";
 import { isTable, leavesOf } from "../planner/nodes.js";
 import { stepOf } from "../planner/relations.js";

@@ -1,14 +1,14 @@
 import type { Shape } from "../../duckdb/database.js";
 import { DuckDbError } from "../../duckdb/error.js";
+import { describePoll } from "../../polling/explain.js";
+import type { Start, WatchedQuery } from "../../polling/polling.js";
+import { QueryWatch } from "../../polling/watch.js";
 import type { Explanation } from "../../protocol/types.js";
 import { withSerialUnions } from "../../sql/serial-unions.js";
 import { Lookups } from "../direct/lookups.js";
 import { relayOf, relayRows } from "../direct/relay.js";
 import type { Environment } from "../environment.js";
 import type { RunPlan } from "../planner/steps.js";
-import { describePoll } from "../polling/explain.js";
-import type { Start, WatchedQuery } from "../polling/polling.js";
-import { QueryWatch } from "../polling/watch.js";
 import type { JsonRows, PackedRows } from "../rows.js";
 import type { BoundStatement, Cursor, JsonRow, ResultColumn, Substitute, Watch } from "../statement.js";
 import { ChunkCursor } from "./cursor.js";

@@ -1,8 +1,8 @@
 import { createHash } from "node:crypto";
 import { createReadStream } from "node:fs";
 import type { Batch } from "../../connectors/contract.js";
-import { Slots } from "../../protocol/slots.js";
-import { type DiskBudget, workFolderError } from "./disk-budget.js";
+import { Semaphore } from "../../util/semaphore.js";
+import { type DiskBudget, workFolderError } from "../disk-budget.js";
 import { emptyRelation, Spool, type SpoolColumn } from "./spool.js";
 
 type FileBatch = Extract<Batch, { kind: "file" }>;
@@ -20,7 +20,7 @@ export class Stage {
   readonly #columns: readonly SpoolColumn[];
   readonly #newPath: () => string;
   readonly #disk: DiskBudget;
-  readonly #turn = new Slots(1);
+  readonly #turn = new Semaphore(1);
   readonly #pieces: string[] = [];
   readonly #spools: Spool[] = [];
   #spool: Spool | undefined;

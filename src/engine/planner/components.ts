@@ -1,5 +1,5 @@
-import type { Expr } from "../../connectors/expr.js";
-import type { Plan } from "../../connectors/plan.js";
+import type { Expr } from "../../plan/expr.js";
+import type { Plan } from "../../plan/plan.js";
 import { readsAny } from "./expressions.js";
 import { idsOf } from "./nodes.js";
 

@@ -1,6 +1,6 @@
 // What reading a leaf is expected to take, in microseconds of a PostgreSQL nearby. Only the proportions matter.
-import { columnsIn, type Expr } from "../../connectors/expr.js";
-import { nodesOf, type Plan } from "../../connectors/plan.js";
+import { columnsIn, type Expr } from "../../plan/expr.js";
+import { nodesOf, type Plan } from "../../plan/plan.js";
 import { distinctIn, estimate, sampleIn, tableRows } from "./estimates.js";
 import { asList } from "./expressions.js";
 import { isTable, type Leaf, leavesOf, select } from "./nodes.js";

@@ -1,6 +1,6 @@
 // Guesses at sizes. They choose between plans, and never change an answer.
-import { type ColumnRef, columnsIn, type Expr, underlyingColumn } from "../../connectors/expr.js";
-import { type Computed, inputsOf, type Plan, type PlanOf } from "../../connectors/plan.js";
+import { type ColumnRef, columnsIn, type Expr, underlyingColumn } from "../../plan/expr.js";
+import { type Computed, inputsOf, type Plan, type PlanOf } from "../../plan/plan.js";
 import { equalSides, readsOnly } from "./expressions.js";
 import { idsOf, isTable, type Leaf, leavesOf, type Opaque, type TableLeaf } from "./nodes.js";
 import { type Sampled, selectivity } from "./statistics.js";

@@ -7,8 +7,8 @@ import {
   type Expr,
   partsOf,
   replaceColumns,
-} from "../../connectors/expr.js";
-import type { Aggregate, Computed } from "../../connectors/plan.js";
+} from "../../plan/expr.js";
+import type { Aggregate, Computed } from "../../plan/plan.js";
 import { decimalShape, type SqlType, widens } from "../../protocol/sql-types.js";
 
 export const compare = (op: Comparison, left: Expr, right: Expr): Expr => ({

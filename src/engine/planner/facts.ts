@@ -1,13 +1,6 @@
 // What is certain about a plan's rows. Each answer is false, or empty, when in doubt.
-import {
-  type ColumnRef,
-  columnsIn,
-  type Expr,
-  partsOf,
-  replaceColumns,
-  underlyingColumn,
-} from "../../connectors/expr.js";
-import type { Plan } from "../../connectors/plan.js";
+import { type ColumnRef, columnsIn, type Expr, partsOf, replaceColumns, underlyingColumn } from "../../plan/expr.js";
+import type { Plan } from "../../plan/plan.js";
 import { definitionOf, equalSides, readsAny } from "./expressions.js";
 import { idsOf } from "./nodes.js";
 

@@ -1,8 +1,8 @@
-import { type ColumnRef, type Expr, replaceColumns, showExpr } from "../../connectors/expr.js";
-import type { Computed } from "../../connectors/plan.js";
+import { type ColumnRef, type Expr, replaceColumns, showExpr } from "../../plan/expr.js";
+import type { Computed } from "../../plan/plan.js";
 import type { SqlType } from "../../protocol/sql-types.js";
 
-const LONGEST_LABEL = 80;
+const MAX_LABEL_LENGTH = 80;
 
 /** Makes the column ids of one plan, and remembers what to call each in `explain`. */
 export class Ids {
@@ -26,7 +26,7 @@ export class Ids {
   #label(id: string): string {
     const origin = this.#origins.get(id) ?? id;
     const text = this.#labels.get(id) ?? (typeof origin === "string" ? origin : this.show(origin));
-    const label = text.length > LONGEST_LABEL ? `${text.slice(0, LONGEST_LABEL - 3)}...` : text;
+    const label = text.length > MAX_LABEL_LENGTH ? `${text.slice(0, MAX_LABEL_LENGTH - 3)}...` : text;
     this.#labels.set(id, label);
     return label;
   }

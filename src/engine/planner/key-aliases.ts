@@ -1,10 +1,10 @@
 // The keys of a join that have to be sent for its answer to be right. See `Source.keyAliases`.
-import { type Expr, underlyingColumn } from "../../connectors/expr.js";
+import { type Expr, underlyingColumn } from "../../plan/expr.js";
 import { constant, exprKey } from "./expressions.js";
 import type { Flow } from "./key-flows.js";
 import { isTable, type Leaf, select } from "./nodes.js";
 import { byName } from "./scans.js";
-import { type KeySupply, MOST_INPUTS, type Step } from "./steps.js";
+import { type KeySupply, MAX_INPUTS, type Step } from "./steps.js";
 import { type Fetched, holderOf, keysOf } from "./supplies.js";
 
 function aliasPattern(leaf: Leaf | undefined, expr: Expr): string | undefined {
@@ -25,7 +25,7 @@ export function aliasSupplies(step: Step, leaf: Leaf, flows: readonly Flow[], fe
     const args = [...query.outputs, constant("VARCHAR", pattern)];
     const plan = select([query.plan], [{ kind: "call", type: "BOOLEAN", name: "regexp_full_match", args }]);
     const aliases = { query: { ...query, plan }, estimate };
-    return [{ query, estimate, operand: byName(leaf, keys.operand), nulls: flow.nulls, most: MOST_INPUTS, aliases }];
+    return [{ query, estimate, operand: byName(leaf, keys.operand), nulls: flow.nulls, most: MAX_INPUTS, aliases }];
   });
   // Any one supply has every key of its column that matters.
   const fewestLast = supplies.toSorted((one, other) => other.estimate - one.estimate);

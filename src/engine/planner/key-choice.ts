@@ -1,5 +1,5 @@
-import type { Expr } from "../../connectors/expr.js";
-import { nodesOf } from "../../connectors/plan.js";
+import type { Expr } from "../../plan/expr.js";
+import { nodesOf } from "../../plan/plan.js";
 import type { KeySettings } from "../environment.js";
 import { breakEven, type ReadCosts } from "./costs.js";
 import { distinctIn, estimate, isSampled, keyed, type Size, tableRows } from "./estimates.js";
@@ -16,9 +16,9 @@ import { type Fetched, holderOf, keysOf } from "./supplies.js";
 export const FEW_KEYS = 1000;
 const SUPPLIES_TRIED = 3;
 /** Earlier reads than these have most often narrowed these. */
-const MOST_JOINED = 8;
+const MAX_JOINED = 8;
 /** Keys that are expected to leave more of a sampled table than this are not waited for. */
-const MOST_SHARE = 0.8;
+const MAX_SHARE = 0.8;
 /** The keys may turn out this many times fewer than expected, and are counted before they are sent. */
 const DOUBT = 10;
 /** Waiting for keys costs about as much as reading a table that is too small to wait. This is for each of its rows. */
@@ -65,14 +65,14 @@ export function keyChooser(step: Step, leaf: Leaf, flows: readonly Flow[], costs
       return { worthwhile: keys <= Math.max(FEW_KEYS, all / 2), cost: costs.whole * share, most: Math.ceil(all / 4) };
     }
     const hoped = sampledKeys ? keys / DOUBT : 1;
-    const worthwhile = (!sampledKeys || share <= MOST_SHARE) && wait + costs.withKeys(operand, hoped) < costs.whole;
+    const worthwhile = (!sampledKeys || share <= MAX_SHARE) && wait + costs.withKeys(operand, hoped) < costs.whole;
     const cost = keys > settings.most ? costs.whole : Math.min(costs.whole, wait + costs.withKeys(operand, keys));
     return { worthwhile, cost, most: breakEven(costs, operand, settings.most) };
   };
 
   return (fetched: Fetched): KeyChoice => {
     const options = promising(usable, fetched).flatMap((flow) => {
-      const keys = keysOf(flow, fetched, MOST_JOINED);
+      const keys = keysOf(flow, fetched, MAX_JOINED);
       if (!keys) return [];
       const { worthwhile, cost, most } = judge(keys.operand, keys.estimate, keys.sampled);
       const operand = isTable(leaf) ? byName(leaf, keys.operand) : keys.operand;

@@ -1,5 +1,5 @@
-import { columnsIn, type Expr, underlyingColumn } from "../../connectors/expr.js";
-import { inputsOf, type Plan, type PlanOf } from "../../connectors/plan.js";
+import { columnsIn, type Expr, underlyingColumn } from "../../plan/expr.js";
+import { inputsOf, type Plan, type PlanOf } from "../../plan/plan.js";
 import { assertNever } from "../../protocol/errors.js";
 import { distinctExprs, equalSides, exprKey, inline, readsAny, readsOnly } from "./expressions.js";
 import type { Ids } from "./ids.js";

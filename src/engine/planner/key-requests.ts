@@ -1,5 +1,5 @@
-import type { Constant, Expr } from "../../connectors/expr.js";
-import type { Plan, Query } from "../../connectors/plan.js";
+import type { Constant, Expr } from "../../plan/expr.js";
+import type { Plan, Query } from "../../plan/plan.js";
 import { among, anyOf, compare, inline, isNull, readsOnly } from "./expressions.js";
 import { select } from "./nodes.js";
 import { support } from "./scans.js";
@@ -7,7 +7,7 @@ import type { QueryStep, Step } from "./steps.js";
 
 const KEYS_A_REQUEST = 5000;
 /** For a source that takes one key a request. */
-const MOST_SINGLE_KEYS = 100;
+const MAX_SINGLE_KEYS = 100;
 
 /** The step's query with one more condition on its outputs. */
 export function narrowedQuery({ leaf: { query } }: QueryStep, condition: Expr | undefined): Query {
@@ -33,7 +33,7 @@ export function keyRequests(step: Step, operand: Expr, keys: readonly Constant[]
   };
   // Long keys may be too much text for the largest request.
   const sizes = new Set([step.active.source.keysARequest ?? KEYS_A_REQUEST, KEYS_A_REQUEST]);
-  for (const size of keys.length <= MOST_SINGLE_KEYS ? [KEYS_A_REQUEST, 1] : sizes) {
+  for (const size of keys.length <= MAX_SINGLE_KEYS ? [KEYS_A_REQUEST, 1] : sizes) {
     const conditions = Array.from({ length: Math.ceil(keys.length / size) }, (_, at) => {
       const [only, ...more] = keys.slice(at * size, (at + 1) * size) as [Constant, ...Constant[]];
       return more.length > 0 ? among(operand, [only, ...more]) : compare("=", operand, only);

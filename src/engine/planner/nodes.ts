@@ -1,6 +1,6 @@
-import type { ColumnRef, Expr } from "../../connectors/expr.js";
-import { columnsOf, nodesOf, type Plan, type PlanOf, type Query } from "../../connectors/plan.js";
-import type { ActiveConnector } from "../active-connectors.js";
+import type { ColumnRef, Expr } from "../../plan/expr.js";
+import { columnsOf, nodesOf, type Plan, type PlanOf, type Query } from "../../plan/plan.js";
+import type { ActiveConnector } from "../connectors/active-connectors.js";
 import type { UsedTable } from "./used-tables.js";
 
 /** One use of a table. Rules keep it as the same object, so it can be looked up by identity. */

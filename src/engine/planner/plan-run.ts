@@ -1,4 +1,4 @@
-import { nodesOf, type Plan, type Query } from "../../connectors/plan.js";
+import { nodesOf, type Plan, type Query } from "../../plan/plan.js";
 import type { Node } from "../../sql/tree.js";
 import type { BoundQuery } from "../binding/bind-query.js";
 import { standIn } from "../binding/placeholders.js";

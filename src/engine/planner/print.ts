@@ -1,13 +1,6 @@
-import { columnsIn, type Expr, partsOf } from "../../connectors/expr.js";
-import {
-  type Aggregate,
-  expressionsOf,
-  type Plan,
-  type PlanOf,
-  type Query,
-  type SortKey,
-} from "../../connectors/plan.js";
 import { quoteName, quoteText } from "../../duckdb/quote.js";
+import { columnsIn, type Expr, partsOf } from "../../plan/expr.js";
+import { type Aggregate, expressionsOf, type Plan, type PlanOf, type Query, type SortKey } from "../../plan/plan.js";
 import { assertNever } from "../../protocol/errors.js";
 import { PLAIN_AGGREGATES } from "./duckdb-plan/functions.js";
 import { OTHER_TYPE } from "./duckdb-plan/values.js";

@@ -1,6 +1,6 @@
 // How the rows that steps fetch, in columns `c0`, `c1`, ..., are put in the place of a plan's leaves or a text's tables.
 import { quoteName } from "../../duckdb/quote.js";
-import type { FoundTable } from "../catalog.js";
+import type { FoundTable } from "../catalog/catalog.js";
 import { isTable, type Leaf } from "./nodes.js";
 import type { Step } from "./steps.js";
 

@@ -1,5 +1,5 @@
-import { type ColumnRef, columnsIn, type Expr } from "../../connectors/expr.js";
-import { type Computed, columnsOf, nodesOf, type Plan, type PlanOf } from "../../connectors/plan.js";
+import { type ColumnRef, columnsIn, type Expr } from "../../plan/expr.js";
+import { type Computed, columnsOf, nodesOf, type Plan, type PlanOf } from "../../plan/plan.js";
 import { assertNever } from "../../protocol/errors.js";
 import { isFloat } from "../../protocol/sql-types.js";
 import { components, idsOfAll } from "./components.js";

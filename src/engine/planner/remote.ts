@@ -1,6 +1,6 @@
-import { columnsIn, type Expr } from "../../connectors/expr.js";
-import { columnsOf, type Plan } from "../../connectors/plan.js";
-import type { ActiveConnector } from "../active-connectors.js";
+import { columnsIn, type Expr } from "../../plan/expr.js";
+import { columnsOf, type Plan } from "../../plan/plan.js";
+import type { ActiveConnector } from "../connectors/active-connectors.js";
 import { constant } from "./expressions.js";
 import { isTable, leavesOf, type RemoteLeaf } from "./nodes.js";
 import { keepsType, requiredColumns } from "./used-tables.js";

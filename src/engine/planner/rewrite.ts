@@ -1,4 +1,4 @@
-import { mapInputs, type Plan } from "../../connectors/plan.js";
+import { mapInputs, type Plan } from "../../plan/plan.js";
 import type { Rule } from "./nodes.js";
 import { existsAsIn } from "./rules/exists-as-in.js";
 import { inlineCorrelation } from "./rules/inline-correlation.js";

@@ -1,4 +1,4 @@
-import type { Constant } from "../../connectors/expr.js";
+import type { Constant } from "../../plan/expr.js";
 import { decimalShape, integerRange, isFloat, type SqlType, TIMESTAMPTZ } from "../../protocol/sql-types.js";
 import { constant } from "./expressions.js";
 

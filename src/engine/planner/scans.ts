@@ -1,6 +1,6 @@
 import type { Column } from "../../connectors/contract.js";
-import { columnsIn, conjunctsOf, connect, type Expr, replaceColumns } from "../../connectors/expr.js";
-import { inputsOf, nodesOf, type Plan } from "../../connectors/plan.js";
+import { columnsIn, conjunctsOf, connect, type Expr, replaceColumns } from "../../plan/expr.js";
+import { inputsOf, nodesOf, type Plan } from "../../plan/plan.js";
 import { wireTypeOf } from "../../protocol/sql-types.js";
 import { anyOf, distinctExprs, exprKey, readsOnly, weaken } from "./expressions.js";
 import { idsOf, type Leaf, type TableLeaf } from "./nodes.js";

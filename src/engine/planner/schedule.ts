@@ -1,6 +1,6 @@
 import type { Column } from "../../connectors/contract.js";
-import { columnsIn, type Expr } from "../../connectors/expr.js";
-import type { Plan } from "../../connectors/plan.js";
+import { columnsIn, type Expr } from "../../plan/expr.js";
+import type { Plan } from "../../plan/plan.js";
 import { ErrorCode, RpcError } from "../../protocol/errors.js";
 import type { KeySettings } from "../environment.js";
 import { readCosts } from "./costs.js";

@@ -1,6 +1,7 @@
 // What a source's samples say of conditions on one table. Like all estimates, it never changes an answer.
-import { type Constant, columnsIn, type Expr, underlyingColumn } from "../../connectors/expr.js";
+
 import type { ColumnStatistics } from "../../connectors/statistics.js";
+import { type Constant, columnsIn, type Expr, underlyingColumn } from "../../plan/expr.js";
 import { asList, exprKey } from "./expressions.js";
 
 /** `rows` are those of the column's table. */

@@ -1,7 +1,7 @@
 import type { Column } from "../../connectors/contract.js";
-import type { Expr } from "../../connectors/expr.js";
-import type { Plan, Query } from "../../connectors/plan.js";
-import type { ActiveConnector } from "../active-connectors.js";
+import type { Expr } from "../../plan/expr.js";
+import type { Plan, Query } from "../../plan/plan.js";
+import type { ActiveConnector } from "../connectors/active-connectors.js";
 import type { Ids } from "./ids.js";
 import type { Nulls } from "./key-flows.js";
 import type { Leaf, RemoteLeaf } from "./nodes.js";
@@ -15,7 +15,7 @@ export interface Supply {
 }
 
 /** The most values that a read has to be sent. Each is remembered until the query ends. */
-export const MOST_INPUTS = 1_000_000;
+export const MAX_INPUTS = 1_000_000;
 
 /** Keys that would shrink a read: only its rows whose `operand` is among them matter. */
 export interface KeySupply extends Supply {

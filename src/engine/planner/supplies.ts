@@ -1,6 +1,6 @@
 import type { Column } from "../../connectors/contract.js";
-import { type ColumnRef, type Expr, underlyingColumn } from "../../connectors/expr.js";
-import type { Computed, Plan } from "../../connectors/plan.js";
+import { type ColumnRef, type Expr, underlyingColumn } from "../../plan/expr.js";
+import type { Computed, Plan } from "../../plan/plan.js";
 import { distinctIn, estimate, isSampled, type Size, scaled } from "./estimates.js";
 import { asList, cast, compare, inline, isNull, not, readsAny, readsOnly, weaken } from "./expressions.js";
 import type { Ids } from "./ids.js";

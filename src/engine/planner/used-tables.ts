@@ -1,7 +1,7 @@
 import type { Column, Table } from "../../connectors/contract.js";
 import type { TableStatistics } from "../../connectors/statistics.js";
-import type { ActiveConnector } from "../active-connectors.js";
-import type { Catalog, FoundTable } from "../catalog.js";
+import type { Catalog, FoundTable } from "../catalog/catalog.js";
+import type { ActiveConnector } from "../connectors/active-connectors.js";
 import type { Substitute } from "../statement.js";
 
 /** A table for the length of one run. All uses of a table in a query share one of these. */

@@ -1,5 +1,5 @@
-import { nodesOf, type Plan } from "../../connectors/plan.js";
 import type { LogicalPlan, PlanTable } from "../../engine/statement.js";
+import { nodesOf, type Plan } from "../../plan/plan.js";
 import { Builder } from "./build/builder.js";
 import { rowOrder, sortKeysOf, withStatedOrder } from "./build/ordering.js";
 import { type Closing, WindowFinder } from "./build/window-finder.js";

@@ -1,4 +1,4 @@
-import { HEAP_BYTES } from "../../protocol/heap.js";
+import { HEAP_BYTES } from "../../util/heap.js";
 import { releaseFrames, reserve, withMemoryCheck } from "../memory.js";
 import type { Int } from "../values/int.js";
 import { consolidate } from "../values/keys.js";

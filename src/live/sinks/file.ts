@@ -6,7 +6,7 @@ import type { FileAccess } from "../../connectors/contract.js";
 import { describeDiskError, messageOf } from "../../protocol/errors.js";
 import { partsOf } from "../delta-parts.js";
 import { syncFolder } from "../storage/lines.js";
-import type { MemoryTable } from "../table.js";
+import type { MemoryTable } from "../tables/table.js";
 import { elementsOf } from "../values/json-text.js";
 import type { Outlet, SinkDelta } from "./sink.js";
 

@@ -1,5 +1,5 @@
 import type { FileAccess } from "../../connectors/contract.js";
-import type { Webhooks } from "../../delivery/webhook/webhooks.js";
+import type { Webhooks } from "../../feed/consumers/webhook/webhooks.js";
 import { messageOf } from "../../protocol/errors.js";
 import { Vault } from "../../store/vault.js";
 import { partsOf } from "../delta-parts.js";

@@ -2,17 +2,17 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { quoteText } from "../../duckdb/quote.js";
 import { messageOf } from "../../protocol/errors.js";
 import type { SinkListing } from "../../protocol/live.js";
-import type { Warn } from "../../protocol/warn.js";
+import type { Warn } from "../../util/warn.js";
 import { reserve } from "../memory.js";
-import type { Dependent } from "../pipeline.js";
 import { sqlName } from "../source-definition.js";
 import { readRecord, type SinkDefinition, writeRecord, writeRows } from "../storage/records.js";
-import type { MemoryTable } from "../table.js";
-import type { Transaction } from "../transaction.js";
+import type { MemoryTable } from "../tables/table.js";
+import type { Dependent } from "../transactions/pipeline.js";
+import type { Transaction } from "../transactions/transaction.js";
 import { bytesOfRow, CHANGE_BYTES, type Change, type RowCodec } from "../values/index.js";
 
 const FIRST_RETRY_MS = 100;
-const LONGEST_RETRY_MS = 30_000;
+const MAX_RETRY_MS = 30_000;
 const DRAIN_MS = 2000;
 const DELTA_BYTES = 300;
 
@@ -203,7 +203,7 @@ export class Sink implements Dependent {
         if (signal.aborted) return;
         report(messageOf(error));
         await sleep(wait, undefined, { signal }).catch(() => {});
-        wait = Math.min(2 * wait, LONGEST_RETRY_MS);
+        wait = Math.min(2 * wait, MAX_RETRY_MS);
       }
     }
   }

@@ -1,7 +1,7 @@
 import { type FileHandle, mkdir, open, readdir, rename, rm, truncate } from "node:fs/promises";
 import { dirname, join } from "node:path";
 import { describeDiskError, messageOf } from "../../protocol/errors.js";
-import { Slots } from "../../protocol/slots.js";
+import { Semaphore } from "../../util/semaphore.js";
 import { type Extent, frame, HEADER, readGroups, syncFolder } from "./lines.js";
 
 const END = Buffer.from(JSON.stringify([{ type: "end" }]));
@@ -29,7 +29,7 @@ export class Journal {
   checkpointBytes = 0;
   loggedBytes = 0;
   readonly #folder: string;
-  readonly #writing = new Slots(1);
+  readonly #writing = new Semaphore(1);
   readonly #older: Segment[] = [];
   #current: Segment = { number: 0, unsynced: [], size: 0 };
   #unsyncedBytes = 0;

@@ -1,7 +1,7 @@
 // What the log and checkpoints hold. docs/live-format.md is the promise: members may be added, and never changed.
 import type { SqlType } from "../../protocol/sql-types.js";
 import { reserve } from "../memory.js";
-import type { MemoryTable } from "../table.js";
+import type { MemoryTable } from "../tables/table.js";
 import { bytesOfRow, CHANGE_BYTES, type Change, Codec, type Int, type Row, type RowCodec } from "../values/index.js";
 import { elementsOf } from "../values/json-text.js";
 

@@ -4,13 +4,13 @@ import type { LogicalPlan, ResultColumn } from "../../engine/statement.js";
 import { ErrorCode, RpcError } from "../../protocol/errors.js";
 import type { QueryText } from "../../protocol/types.js";
 import { memoryOf, type Objects } from "../objects.js";
-import type { Pipeline } from "../pipeline.js";
-import type { MemoryTable } from "../table.js";
-import type { Lease, TableCache } from "../table-cache.js";
-import { nameOf, type Views } from "../views.js";
+import type { Lease, TableCache } from "../replicas/table-cache.js";
+import type { MemoryTable } from "../tables/table.js";
+import type { Pipeline } from "../transactions/pipeline.js";
+import { nameOf, type Views } from "../views/views.js";
 import type { Input, MatchListener } from "./transition.js";
 
-export interface Surroundings {
+export interface Dependencies {
   readonly engine: Engine;
   readonly pipeline: Pipeline;
   readonly objects: Objects;
@@ -32,12 +32,12 @@ export interface Condition {
 export async function watchCondition(
   query: QueryText,
   listen: (columns: readonly ResultColumn[]) => MatchListener,
-  around: Surroundings,
+  deps: Dependencies,
   signal: AbortSignal,
 ): Promise<Condition> {
-  const condition = await around.engine.prepareCondition(query, signal);
+  const condition = await deps.engine.prepareCondition(query, signal);
   const { bound, isPast } = condition;
-  const strategy = await around.views.strategy({ bound }, signal);
+  const strategy = await deps.views.strategy({ bound }, signal);
   const { plan, polled } = strategy;
   const refuse = (why: string) => new RpcError(ErrorCode.invalidQuery, `this condition cannot be watched: ${why}`);
   if (polled[0]) throw refuse(`${nameOf(polled[0])} does not report its changes; cache it, or use a polled query`);
@@ -45,9 +45,9 @@ export async function watchCondition(
   const pasts = plan.tables.filter(({ table }) => isPast(table));
   if (pasts.length === plan.tables.length) throw refuse("it says nothing of the state after a change; use START");
   const listener = listen(bound.columns);
-  if (pasts.length > 0) return watchTwoStates(condition, plan, listener, around, signal);
+  if (pasts.length > 0) return watchTwoStates(condition, plan, listener, deps, signal);
 
-  const view = await around.views.create({ bound }, strategy, undefined, signal);
+  const view = await deps.views.create({ bound }, strategy, undefined, signal);
   view.label = "a subscription";
   await view.start(signal);
   await view.listen({ started() {}, ...listener }).catch((error: unknown) => {
@@ -61,7 +61,7 @@ async function watchTwoStates(
   { bound, isPast }: BoundCondition,
   plan: LogicalPlan,
   listener: MatchListener,
-  { cache, objects, pipeline }: Surroundings,
+  { cache, objects, pipeline }: Dependencies,
   signal: AbortSignal,
 ): Promise<Condition> {
   const { Transition } = await import("./transition.js");

@@ -1,20 +1,20 @@
 import type { BoundStatement, JsonRow, LogicalPlan, PlanTable } from "../../engine/statement.js";
-import { linkedController } from "../../protocol/abort.js";
 import { ErrorCode, messageOf, RpcError } from "../../protocol/errors.js";
-import { HEAP_SHARE, MORE_HEAP } from "../../protocol/heap.js";
+import { linkedController } from "../../util/abort.js";
+import { HEAP_SHARE, MORE_HEAP } from "../../util/heap.js";
 import { withDeadline } from "../deadline.js";
 import { compile, type Dataflow, type MemoryLimit } from "../incremental/index.js";
 import { MemoryLimitError, reserve } from "../memory.js";
-import type { Moment } from "../moment.js";
-import type { Dependent, Pipeline } from "../pipeline.js";
 import { checkAnswerRow } from "../row-size.js";
-import { memorySource } from "../scan.js";
-import type { MemoryTable } from "../table.js";
-import type { Transaction } from "../transaction.js";
+import { memorySource } from "../tables/scan.js";
+import type { Snapshot } from "../tables/snapshot.js";
+import type { MemoryTable } from "../tables/table.js";
+import type { Dependent, Pipeline } from "../transactions/pipeline.js";
+import type { Transaction } from "../transactions/transaction.js";
 import { bytesOfRow, CHANGE_BYTES, type Change, RowCodec } from "../values/index.js";
-import type { ViewListener } from "../view.js";
+import type { ViewListener } from "../views/view.js";
 
-const MOST_ANSWER_BYTES = Math.round((64 << 20) * Math.min(1, 2 * HEAP_SHARE));
+const MAX_ANSWER_BYTES = Math.round((64 << 20) * Math.min(1, 2 * HEAP_SHARE));
 
 /** What stands for one of the plan's tables. */
 export type Input = Readonly<{ table: MemoryTable; past: boolean }>;
@@ -104,7 +104,7 @@ export class Transition implements Dependent {
   }
 
   /** A condition that fails on these rows is left with no dataflow, and so is run again at the next transaction. Returns the failure. */
-  #load(moment: Moment): unknown {
+  #load(moment: Snapshot): unknown {
     const compiled = compile(this.#plan);
     if (!compiled.ok) return undefined;
     try {
@@ -141,7 +141,7 @@ export class Transition implements Dependent {
     }
   }
 
-  #run(present: Moment, past: Moment): Promise<readonly JsonRow[]> {
+  #run(present: Snapshot, past: Snapshot): Promise<readonly JsonRow[]> {
     const substitute = ({ sqlName }: PlanTable) => {
       const slot = this.#slots[this.#plan.tables.findIndex((table) => table.sqlName === sqlName)];
       return (
@@ -154,12 +154,12 @@ export class Transition implements Dependent {
     };
     return withDeadline(this.#life.signal, async (signal) => {
       const cursor = this.#bound.open(substitute);
-      const reading = cursor.next(Number.POSITIVE_INFINITY, signal, { maxBytes: MOST_ANSWER_BYTES });
+      const reading = cursor.next(Number.POSITIVE_INFINITY, signal, { maxBytes: MAX_ANSWER_BYTES });
       const { rows, exhausted } = await reading.finally(() => cursor.close());
       if (exhausted) return [...rows];
       throw new RpcError(
         ErrorCode.limit,
-        `the condition is true of over ${MOST_ANSWER_BYTES >> 20} MiB of rows; ${MORE_HEAP}`,
+        `the condition is true of over ${MAX_ANSWER_BYTES >> 20} MiB of rows; ${MORE_HEAP}`,
       );
     });
   }

@@ -1,6 +1,6 @@
 // Numbers and times between text and integers, with no rounding: a reader gives undefined for what it cannot hold.
 
-const MOST_DIGITS = 80;
+const MAX_DIGITS = 80;
 export const MICROS_PER_DAY = 86_400_000_000n;
 
 /** The number that `text` spells, times 10^scale, if that is a whole number. */
@@ -11,7 +11,7 @@ export function readScaled(text: string, scale: number): bigint | undefined {
   const digits = `${whole}${fraction}`.replace(/^0+/, "");
   if (digits === "") return 0n;
   const length = digits.length + scale + Number(exponent) - fraction.length;
-  if (length <= 0 || length > MOST_DIGITS || /[1-9]/.test(digits.slice(length))) return undefined;
+  if (length <= 0 || length > MAX_DIGITS || /[1-9]/.test(digits.slice(length))) return undefined;
   return BigInt(sign + digits.slice(0, length).padEnd(length, "0"));
 }
 

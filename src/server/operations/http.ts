@@ -8,7 +8,7 @@ import { errorForClient, type Log } from "../log.js";
 import { exposition, METRICS_TYPE } from "./exposition.js";
 import type { Metric } from "./metric.js";
 
-const MOST_CONNECTIONS = 256;
+const MAX_CONNECTIONS = 256;
 /** How long a caller gets for its handshake, and again for its request. */
 const REQUEST_MS = 10_000;
 
@@ -41,7 +41,7 @@ export async function serveHttp(endpoint: Endpoint, tokens: Tokens, health: Heal
   const server = endpoint.tls
     ? createTlsServer({ ...options, ...endpoint.tls, handshakeTimeout: REQUEST_MS }, respond)
     : createServer(options, respond);
-  server.maxConnections = MOST_CONNECTIONS;
+  server.maxConnections = MAX_CONNECTIONS;
   // It also ends a caller that does not read its answer.
   server.timeout = 3 * REQUEST_MS;
   // `closeAllConnections` leaves those that are in their TLS handshake.

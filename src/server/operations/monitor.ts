@@ -1,6 +1,6 @@
 import { metricsOf } from "../../live/insight.js";
-import { version } from "../../protocol/package.js";
 import type { NotReady, ServerStatus } from "../../protocol/status.js";
+import { version } from "../../util/package.js";
 import type { Services } from "../session.js";
 import { PollCounts } from "./poll-counts.js";
 import { Probe } from "./probe.js";

@@ -1,7 +1,7 @@
-import { NEVER } from "../../protocol/abort.js";
+import { NEVER } from "../../util/abort.js";
 
 /** Kubernetes gives a probe one second by default. */
-const PATIENCE_MS = 900;
+const TIMEOUT_MS = 900;
 
 /** A check of something that may hang. However many ask, one check is on its way at a time. */
 export class Probe {
@@ -22,7 +22,7 @@ export class Probe {
         resolve(passed);
       };
       // An answer may have arrived while this process was busy, and timers run before it is read.
-      const timer = setTimeout(() => setImmediate(finish, false), PATIENCE_MS);
+      const timer = setTimeout(() => setImmediate(finish, false), TIMEOUT_MS);
       this.#waiting.add(finish);
       if (!this.#checking) void this.#checkOnce();
     });

@@ -1,6 +1,6 @@
+import type { Settings } from "../config/settings.js";
 import { httpEndpointOf } from "../endpoint.js";
 import type { Log } from "../log.js";
-import type { Settings } from "../settings.js";
 import type { HttpListener } from "./http.js";
 import { gauge } from "./metric.js";
 import type { Monitor } from "./monitor.js";

@@ -3,7 +3,7 @@ import type { ConnectorStatus, PollFigures, ServerStatus, TriggerFigures } from 
 import { counter, gauge, histogram, type Labelled, type Metric } from "./metric.js";
 
 /** The sources, and again the streams, that have series of their own. The totals cover the later ones too. */
-const MOST_TABLES = 100;
+const MAX_TABLES = 100;
 
 /** No label holds a query, a trigger's name, an address or an error's text. docs/operations.md lists these. */
 export function serverMetrics(status: ServerStatus): Metric[] {
@@ -117,8 +117,8 @@ function connectorMetrics({ connectors }: ServerStatus): Metric[] {
 
 function liveMetrics({ live, sinks, cache }: ServerStatus): Metric[] {
   const tables = [
-    ...live.sources.slice(0, MOST_TABLES).map((table) => ({ ...table, kind: "source" })),
-    ...live.streams.slice(0, MOST_TABLES).map((table) => ({ ...table, kind: "stream" })),
+    ...live.sources.slice(0, MAX_TABLES).map((table) => ({ ...table, kind: "source" })),
+    ...live.streams.slice(0, MAX_TABLES).map((table) => ({ ...table, kind: "stream" })),
   ];
   const each = (read: (table: TableMetrics) => number | undefined): Labelled<number> =>
     tables.flatMap((table) => {

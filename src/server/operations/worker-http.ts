@@ -1,7 +1,7 @@
 import type { ConnectorStatus } from "../../protocol/status.js";
+import type { Settings } from "../config/settings.js";
 import { httpEndpointOf } from "../endpoint.js";
 import type { Log } from "../log.js";
-import type { Settings } from "../settings.js";
 import type { HttpListener } from "./http.js";
 import { counter, gauge, type Metric } from "./metric.js";
 

@@ -1,7 +1,7 @@
 import { messageOf, RpcError } from "../../protocol/errors.js";
 import type { Roster } from "../../store/roster.js";
 import type { StoredConnectors } from "../durable/connectors.js";
-import type { Surroundings } from "../durable/definition.js";
+import type { Dependencies } from "../durable/definition.js";
 import type { Peers, Report } from "../durable/peers.js";
 import type { Trigger } from "../durable/trigger.js";
 import type { Triggers } from "../durable/triggers.js";
@@ -16,22 +16,22 @@ import { Sweeper } from "./sweeper.js";
 /** Triggers are claimed in parts of this size, so that the servers that are left share them. */
 const CLAIMED_AT_ONCE = 1000;
 
-type Around = Pick<Surroundings, "engine" | "store" | "warn">;
+type Around = Pick<Dependencies, "engine" | "store" | "warn">;
 
 /**
- * This server among those that share a PostgreSQL store. Every server knows every trigger. Its one keeper follows its
+ * This server among those that share a PostgreSQL store. Every server knows every trigger. Its one owner follows its
  * schedule and posts its webhook, and any server can have its client. The store is the truth, and messages only say
  * when to read it.
  */
 export class Cluster implements Peers {
-  readonly #around: Around;
+  readonly #deps: Around;
   readonly #roster: Roster;
   readonly #membership: Membership;
   readonly #requests: Requests;
   readonly #relay: Relay;
   readonly #sweeper: Sweeper;
   readonly #known = new Map<number, Trigger>();
-  /** Those that have no keeper, or are kept here and should not be. */
+  /** Those that have no owner, or are kept here and should not be. */
   readonly #loose = new Set<Trigger>();
   readonly #tend = repeater(() => this.#tendOnce());
   readonly #report = repeater(() => this.#writeReport());
@@ -48,12 +48,12 @@ export class Cluster implements Peers {
   #problem: string | undefined;
   #closed = false;
 
-  constructor(around: Around, roster: Roster) {
-    this.#around = around;
+  constructor(deps: Around, roster: Roster) {
+    this.#deps = deps;
     this.#roster = roster;
     this.#requests = new Requests(roster);
     this.#relay = new Relay(roster);
-    this.#sweeper = new Sweeper(around.store, roster.member.timeoutMs);
+    this.#sweeper = new Sweeper(deps.store, roster.member.timeoutMs);
     this.#membership = new Membership(roster, {
       hear: (text) => void this.#hear(parseMessage(text)).catch(() => this.#readLater()),
       lapsed: () => this.#setPosting(false),
@@ -75,7 +75,7 @@ export class Cluster implements Peers {
     await this.ask("greet");
   }
 
-  /** Takes the triggers that have no keeper, now and from now on. */
+  /** Takes the triggers that have no owner, now and from now on. */
   async begin(): Promise<void> {
     this.#startedAt = performance.now();
     await this.#tend();
@@ -89,7 +89,7 @@ export class Cluster implements Peers {
   /** Stop the triggers first. The others take them at once. */
   async close(): Promise<void> {
     this.#closed = true;
-    const { store } = this.#around;
+    const { store } = this.#deps;
     const wasThere = this.#membership.holds();
     this.#membership.close();
     if (wasThere) await patiently(this.#roster.leave().then(() => store.dropTransients(this.#roster.member.id)));
@@ -100,9 +100,9 @@ export class Cluster implements Peers {
   }
 
   seen(trigger: Trigger): void {
-    const { keeper, undeclared } = trigger.state;
+    const { owner, undeclared } = trigger.state;
     this.#known.set(trigger.number, trigger);
-    if (keeper === "nobody" || (keeper === "here" && undeclared)) this.#loose.add(trigger);
+    if (owner === "nobody" || (owner === "here" && undeclared)) this.#loose.add(trigger);
     else this.#loose.delete(trigger);
   }
 
@@ -139,7 +139,7 @@ export class Cluster implements Peers {
   async #writeReport(): Promise<void> {
     const report: Report = { kept: [], attached: [] };
     for (const trigger of this.#known.values()) {
-      if (trigger.state.keeper === "here") report.kept.push([trigger.number, trigger.status()]);
+      if (trigger.state.owner === "here") report.kept.push([trigger.number, trigger.status()]);
       if (trigger.isAttached) report.attached.push(trigger.number);
     }
     await this.#roster.report(JSON.stringify(report));
@@ -171,7 +171,7 @@ export class Cluster implements Peers {
       case "poll": {
         const trigger = this.#known.get(message.number);
         // The request may follow a change, such as the end of a pause, that is still being read.
-        if (trigger && (await triggers.refresh(trigger.name))?.state.keeper === "here")
+        if (trigger && (await triggers.refresh(trigger.name))?.state.owner === "here")
           trigger.pollNow(message.timelimit);
         return;
       }
@@ -210,7 +210,7 @@ export class Cluster implements Peers {
 
   #note(problem: string | undefined): void {
     if (problem && problem !== this.#problem && !this.#closed) {
-      this.#around.warn(`cannot follow the store's other servers, and will try again: ${problem}`);
+      this.#deps.warn(`cannot follow the store's other servers, and will try again: ${problem}`);
     }
     this.#problem = problem;
   }
@@ -249,8 +249,8 @@ export class Cluster implements Peers {
     const age = !isNew ? "old" : this.#hasMetOthers ? "new" : "new and alone";
     const wanted: Trigger[] = [];
     for (const trigger of [...this.#loose]) {
-      if (trigger.state.keeper === "here") await this.#roster.release(trigger.number, trigger.name);
-      else if (mayClaim(this.#around.engine, member, age, trigger)) wanted.push(trigger);
+      if (trigger.state.owner === "here") await this.#roster.release(trigger.number, trigger.name);
+      else if (mayClaim(this.#deps.engine, member, age, trigger)) wanted.push(trigger);
     }
     for (let at = 0; at < wanted.length && !this.#closed; at += CLAIMED_AT_ONCE) {
       const part = wanted.slice(at, at + CLAIMED_AT_ONCE);

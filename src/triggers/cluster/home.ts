@@ -25,7 +25,7 @@ export async function homeOf(dataDir: string | undefined): Promise<string> {
 export type Age = "new and alone" | "new" | "old";
 
 /**
- * Whether this server may take a trigger that has no keeper. Another server's pushed sources hold other rows, and its
+ * Whether this server may take a trigger that has no owner. Another server's pushed sources hold other rows, and its
  * caches have not had the same reports, so it would report changes that never were.
  */
 export function mayClaim(engine: Engine, { home }: Member, age: Age, { binding, state }: Trigger): boolean {

@@ -1,7 +1,7 @@
 import type { Other, Presence, Roster } from "../../store/roster.js";
 import { repeater } from "./repeater.js";
 
-const LONGEST_BEAT_MS = 1000;
+const MAX_BEAT_MS = 1000;
 /** The part of its time-out after which a server stops posting, well before another may start. */
 const LEASE = 0.8;
 
@@ -35,7 +35,7 @@ export class Membership {
   async join(): Promise<void> {
     await this.beat();
     await this.beat();
-    const every = Math.min(LONGEST_BEAT_MS, this.#roster.member.timeoutMs / 5);
+    const every = Math.min(MAX_BEAT_MS, this.#roster.member.timeoutMs / 5);
     const next = () => {
       if (!this.#closed) this.#beating = setTimeout(() => this.beat().then(next, next), every).unref();
     };

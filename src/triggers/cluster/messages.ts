@@ -12,12 +12,12 @@ export type Message =
   /** For the server where each one's client is: these triggers have new deltas. */
   | Readonly<{ kind: "moved"; numbers: readonly number[] }>
   | Readonly<{ kind: "failed"; number: number; time: number; code: ErrorCode; message: string }>
-  /** For the trigger's keeper. */
+  /** For the trigger's owner. */
   | Readonly<{ kind: "poll"; number: number; timelimit: number | undefined }>;
 
 /** These keep a message under PostgreSQL's limit. A character takes at most 6 bytes. */
-export const MOST_NUMBERS = 400;
-export const LONGEST_TEXT = 1200;
+export const MAX_NUMBERS = 400;
+export const MAX_TEXT_LENGTH = 1200;
 
 export function parseMessage(text: string): Message | undefined {
   try {

@@ -1,7 +1,7 @@
 import type { RpcError } from "../../protocol/errors.js";
 import type { Roster } from "../../store/roster.js";
 import type { Trigger } from "../durable/trigger.js";
-import { LONGEST_TEXT, type Message, MOST_NUMBERS } from "./messages.js";
+import { MAX_NUMBERS, MAX_TEXT_LENGTH, type Message } from "./messages.js";
 import { repeater } from "./repeater.js";
 
 /** Tells the servers where the clients are what the polls here have done. The deltas themselves come from the store. */
@@ -22,7 +22,7 @@ export class Relay {
   }
 
   failed({ number }: Trigger, time: Date, { code, message }: RpcError): void {
-    const text = message.slice(0, LONGEST_TEXT);
+    const text = message.slice(0, MAX_TEXT_LENGTH);
     this.#failures.set(number, { kind: "failed", number, time: time.getTime(), code, message: text });
     this.flush();
   }
@@ -37,8 +37,8 @@ export class Relay {
     this.#moved.clear();
     this.#failures.clear();
     try {
-      for (let at = 0; at < numbers.length; at += MOST_NUMBERS) {
-        await this.#roster.tell({ kind: "moved", numbers: numbers.slice(at, at + MOST_NUMBERS) } satisfies Message);
+      for (let at = 0; at < numbers.length; at += MAX_NUMBERS) {
+        await this.#roster.tell({ kind: "moved", numbers: numbers.slice(at, at + MAX_NUMBERS) } satisfies Message);
       }
     } catch (error) {
       for (const number of numbers) this.#moved.add(number);

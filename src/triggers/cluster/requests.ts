@@ -3,12 +3,12 @@ import type { Roster } from "../../store/roster.js";
 import type { Message, Request } from "./messages.js";
 
 /** How long a client waits for a server that is frozen, or for a store that is silent. */
-const PATIENCE_MS = 2000;
+const TIMEOUT_MS = 2000;
 
 /** Resolves when `work` has settled, or else after a short while. */
 export function patiently(work: Promise<unknown>): Promise<void> {
   return new Promise((resolve) => {
-    const timer = setTimeout(resolve, PATIENCE_MS);
+    const timer = setTimeout(resolve, TIMEOUT_MS);
     const done = () => resolve(void clearTimeout(timer));
     work.then(done, done);
   });

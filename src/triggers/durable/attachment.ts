@@ -1,12 +1,12 @@
-import type { NumberedDelta } from "../../delivery/feed.js";
-import { linkedController } from "../../protocol/abort.js";
+import type { NumberedDelta } from "../../feed/feed.js";
 import { ErrorCode, RpcError } from "../../protocol/errors.js";
 import type { Detachment } from "../../protocol/triggers.js";
-import { type Surroundings, triggerError } from "./definition.js";
+import { linkedController } from "../../util/abort.js";
+import { type Dependencies, triggerError } from "./definition.js";
 import { type DeltaQueue, storeBackoff } from "./queue.js";
 
 /** What a client is sent counts as sent for ever, and can no longer be merged. */
-const MOST_UNACKNOWLEDGED = 100;
+const MAX_UNACKNOWLEDGED = 100;
 
 const DETACHMENTS: Record<Detachment, string> = {
   "taken-over": "another client has taken it over",
@@ -34,7 +34,7 @@ export interface Attachable {
 
 /** One client's hold on a durable trigger. It sends the stored deltas, apart from the polls and at the client's pace. */
 export class Attachment {
-  readonly #around: Surroundings;
+  readonly #deps: Dependencies;
   readonly #trigger: Attachable;
   readonly #listener: Listener;
   readonly #life = linkedController();
@@ -45,8 +45,8 @@ export class Attachment {
   #sent = 0;
   #toldReady = false;
 
-  constructor(around: Surroundings, trigger: Attachable, listener: Listener) {
-    this.#around = around;
+  constructor(deps: Dependencies, trigger: Attachable, listener: Listener) {
+    this.#deps = deps;
     this.#trigger = trigger;
     this.#listener = listener;
   }
@@ -76,7 +76,7 @@ export class Attachment {
 
   fail(time: Date, error: RpcError): void {
     this.#failure = { time, error };
-    this.#trigger.queue.bell.ring();
+    this.#trigger.queue.bell.notify();
   }
 
   detach(why: Detachment): void {
@@ -93,7 +93,7 @@ export class Attachment {
   }
 
   #now(): Date {
-    return new Date(this.#around.clock.now());
+    return new Date(this.#deps.clock.now());
   }
 
   #tellDetachment(): void {
@@ -107,15 +107,15 @@ export class Attachment {
     const { bell } = this.#trigger.queue;
     let backoff = storeBackoff();
     while (!signal.aborted) {
-      const { rings } = bell;
+      const { version: rings } = bell;
       try {
         const sentOne = await this.#sendOne(signal);
         backoff = storeBackoff();
-        if (!sentOne) await bell.after(rings, signal);
+        if (!sentOne) await bell.wait(rings, signal);
       } catch (error) {
         if (signal.aborted) return;
         // The error also withdraws the pieces of a delta that was cut short.
-        await this.#listener.failed(this.#now(), this.#around.forClient(error), signal).catch(() => {});
+        await this.#listener.failed(this.#now(), this.#deps.forClient(error), signal).catch(() => {});
         await backoff.wait(signal);
       }
     }
@@ -130,7 +130,7 @@ export class Attachment {
       return true;
     }
     const { hasBaseline } = queue;
-    const window = Math.min(MOST_UNACKNOWLEDGED, this.#around.maxBacklog - 1);
+    const window = Math.min(MAX_UNACKNOWLEDGED, this.#deps.maxBacklog - 1);
     const hasRoom = !hasWebhook && this.#sent - queue.handled < window;
     const delta = hasRoom ? await queue.take(this.#sent, signal) : undefined;
     if (delta) {

@@ -1,12 +1,12 @@
 import { isDeepStrictEqual } from "node:util";
 import { soundsSecret } from "../../connectors/kit/secrets.js";
-import type { ActiveConnectors } from "../../engine/active-connectors.js";
-import { briefly } from "../../engine/active-connectors-start.js";
+import type { ActiveConnectors } from "../../engine/connectors/active-connectors.js";
+import { briefly } from "../../engine/connectors/opening.js";
 import { messageOf } from "../../protocol/errors.js";
-import { Slots } from "../../protocol/slots.js";
-import type { Warn } from "../../protocol/warn.js";
 import type { Store, StoredConnector } from "../../store/store.js";
 import type { Vault } from "../../store/vault.js";
+import { Semaphore } from "../../util/semaphore.js";
+import type { Warn } from "../../util/warn.js";
 
 /** As it is stored: only what the client sent, and nothing from the configuration or the environment. */
 interface Activation {
@@ -30,7 +30,7 @@ export class StoredConnectors {
   readonly #store: Store;
   readonly #vault: Vault;
   readonly #warn: Warn;
-  readonly #turn = new Slots(1);
+  readonly #turn = new Semaphore(1);
   /** By name in lower case. There is no `activation` if it could not be made, or the store may hold something else. */
   readonly #known = new Map<string, { text: string; activation?: Activation; arrival?: number }>();
   /** The names that the configuration activates and clients have taken from it, with their case. */

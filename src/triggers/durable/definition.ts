@@ -1,16 +1,16 @@
 import { isDeepStrictEqual } from "node:util";
-import type { WebhookSender, WebhookSettings } from "../../delivery/feed.js";
 import type { TypeHints } from "../../engine/binding/parameter-types.js";
 import type { ResolvedTable } from "../../engine/catalog/resolution.js";
 import type { Engine } from "../../engine/engine.js";
 import type { BoundStatement, Parameter, ResultColumn } from "../../engine/statement.js";
+import type { WebhookSender, WebhookSettings } from "../../feed/feed.js";
 import { ErrorCode, RpcError } from "../../protocol/errors.js";
 import { parseJson, stringifyJson } from "../../protocol/json.js";
-import type { Slots } from "../../protocol/slots.js";
 import type { QueryText } from "../../protocol/types.js";
-import type { Warn } from "../../protocol/warn.js";
 import type { Store } from "../../store/store.js";
-import type { Clock } from "../clock.js";
+import type { Clock } from "../../util/clock.js";
+import type { Semaphore } from "../../util/semaphore.js";
+import type { Warn } from "../../util/warn.js";
 import type { PollSettings } from "../poller.js";
 import type { Dispatch } from "./orders.js";
 import type { Peers } from "./peers.js";
@@ -55,7 +55,7 @@ export interface Definition {
 export type Webhook = Readonly<{ settings: WebhookSettings } | { problem: string }>;
 
 /** What the server lends to every trigger. */
-export interface Surroundings {
+export interface Dependencies {
   readonly engine: Engine;
   readonly store: Store;
   readonly clock: Clock;
@@ -67,7 +67,7 @@ export interface Surroundings {
   /** A poll failed before it could be dispatched, since its query has no binding. */
   unbound(dueAt: number, error: unknown): void;
   /** Turns at reading a whole baseline, which all triggers want to do at the start. */
-  readonly restores: Slots;
+  readonly restores: Semaphore;
   /** This server orders no more polls of that baseline. */
   release(number: number): void;
   /** Only a shared store has them. */

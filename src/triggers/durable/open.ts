@@ -1,18 +1,18 @@
 import { randomUUID } from "node:crypto";
-import type { ActiveConnectors } from "../../engine/active-connectors.js";
+import type { ActiveConnectors } from "../../engine/connectors/active-connectors.js";
 import type { Watch } from "../../engine/statement.js";
-import { Slots } from "../../protocol/slots.js";
 import { type Place, Store } from "../../store/store.js";
 import type { Vault } from "../../store/vault.js";
+import { Semaphore } from "../../util/semaphore.js";
 import { Cluster } from "../cluster/cluster.js";
 import { homeOf } from "../cluster/home.js";
 import { StoredConnectors } from "./connectors.js";
-import type { Definition, Surroundings } from "./definition.js";
+import type { Definition, Dependencies } from "./definition.js";
 import { RESTORES_AT_ONCE, type Subject } from "./stored-watch.js";
 import { type TransientSettings, TransientWatch } from "./transient-watch.js";
 import { Triggers } from "./triggers.js";
 
-export interface TriggersOptions extends Omit<Surroundings, "store" | "restores" | "peers"> {
+export interface TriggersOptions extends Omit<Dependencies, "store" | "restores" | "peers"> {
   readonly place: Place;
   readonly vault: Vault;
   /** Undefined if it is temporary. */
@@ -43,8 +43,8 @@ export async function openTriggers(options: TriggersOptions): Promise<OpenTrigge
   const member = { id: randomUUID(), home, timeoutMs: options.failoverMs };
   const store = await Store.open(place, member);
   const cluster = store.roster && new Cluster({ engine, store, warn }, store.roster);
-  const around = { ...options, store, restores: new Slots(RESTORES_AT_ONCE), peers: cluster };
-  const triggers = new Triggers(around, vault, options.maxTriggers);
+  const deps = { ...options, store, restores: new Semaphore(RESTORES_AT_ONCE), peers: cluster };
+  const triggers = new Triggers(deps, vault, options.maxTriggers);
   const stored = new StoredConnectors(engine.connectors, store, vault, warn);
   const storesConnectors = cluster !== undefined || dataDir !== undefined || workers;
   const close = async () => {
@@ -73,7 +73,7 @@ export async function openTriggers(options: TriggersOptions): Promise<OpenTrigge
     store,
     triggers,
     connectors: storesConnectors ? connectors : engine.connectors,
-    storedWatch: (subject, settings) => new TransientWatch(around, member.id, subject, settings),
+    storedWatch: (subject, settings) => new TransientWatch(deps, member.id, subject, settings),
     servers: () => 1 + (cluster?.others.length ?? 0),
     close,
   };

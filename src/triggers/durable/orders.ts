@@ -6,7 +6,7 @@ import type { PollSettings } from "../poller.js";
 import type { Binding, TriggerQuery } from "./definition.js";
 
 /** One attempt at a poll of a baseline in the store. It is plain JSON, with no query and nothing secret in it. */
-export interface PollOrder extends Omit<PollSettings, "schedule"> {
+export interface PollJob extends Omit<PollSettings, "schedule"> {
   readonly number: number;
   readonly id: string;
   /** It commits only while the store has this epoch. */
@@ -55,7 +55,7 @@ export interface DuePoll {
    * One attempt in a worker. `send` delivers the order at most once, and rejects if its outcome is lost or no longer
    * wanted. That order can then never commit after a later attempt has begun.
    */
-  elsewhere(send: (order: PollOrder) => Promise<PollOutcome>): Promise<DeltaSize>;
+  elsewhere(send: (order: PollJob) => Promise<PollOutcome>): Promise<DeltaSize>;
 }
 
 export type Dispatch = (poll: DuePoll, signal: AbortSignal) => Promise<DeltaSize>;

@@ -2,7 +2,7 @@ import type { RpcError } from "../../protocol/errors.js";
 import type { TriggerListing } from "../../protocol/triggers.js";
 import type { Trigger } from "./trigger.js";
 
-/** What only a trigger's keeper knows. */
+/** What only a trigger's owner knows. */
 export type Status = Pick<TriggerListing, "lastPoll" | "lastError" | "nextPoll">;
 
 /** What a server adds to another's listing, by the triggers' numbers. It is stored as JSON. */
@@ -21,7 +21,7 @@ export interface Peers {
   /** These two are for its client, which may be on another server. */
   moved(trigger: Trigger): void;
   failed(trigger: Trigger, time: Date, error: RpcError): void;
-  /** Asks its keeper. */
+  /** Asks its owner. */
   pollNow(trigger: Trigger, timelimit: number | undefined): Promise<void>;
   /** Also brings the triggers up to date. It waits only briefly, and never rejects. */
   reports(): Promise<readonly Report[]>;

@@ -1,13 +1,13 @@
-import { untilAborted } from "../../protocol/abort.js";
 import { RpcError } from "../../protocol/errors.js";
 import type { Progress } from "../../store/backlog.js";
 import { Superseded, TriggerGone } from "../../store/errors.js";
 import type { StoredTrigger } from "../../store/store.js";
-import type { Surroundings } from "./definition.js";
-import { type DeltaSize, type DuePoll, type PollOrder, type PollOutcome, runsOnlyHere } from "./orders.js";
+import { untilAborted } from "../../util/abort.js";
+import type { Dependencies } from "./definition.js";
+import { type DeltaSize, type DuePoll, type PollJob, type PollOutcome, runsOnlyHere } from "./orders.js";
 import { StoredWatch, type Subject } from "./stored-watch.js";
 
-type Terms = Omit<PollOrder, "number" | "id" | "epoch" | "time">;
+type Terms = Omit<PollJob, "number" | "id" | "epoch" | "time">;
 
 /**
  * Orders the polls of one stored baseline, one at a time. The version alone cannot stop a poll that was given up: a later
@@ -18,7 +18,7 @@ export class Polling {
   reached = false;
   /** Of the latest attempt, and so of the delta that it found. */
   time = 0;
-  readonly #around: Surroundings;
+  readonly #deps: Dependencies;
   readonly #number: number;
   readonly #id: string;
   readonly #learn: (progress: Progress) => void;
@@ -30,11 +30,11 @@ export class Polling {
 
   /** `learn` gets whatever is seen of the store. */
   constructor(
-    around: Surroundings,
+    deps: Dependencies,
     { number, id, epoch }: Pick<StoredTrigger, "number" | "id" | "epoch">,
     learn: (progress: Progress) => void,
   ) {
-    this.#around = around;
+    this.#deps = deps;
     this.#number = number;
     this.#id = id;
     this.#epoch = epoch;
@@ -43,11 +43,11 @@ export class Polling {
 
   /** Hands the poll to the scheduler. */
   poll(due: Subject & Pick<DuePoll, "named" | "dueAt">, terms: Terms, signal: AbortSignal): Promise<DeltaSize> {
-    const { engine, dispatch } = this.#around;
+    const { engine, dispatch } = this.#deps;
     const elsewhere: DuePoll["elsewhere"] = (send) => this.#attempt(terms, send, signal);
     const here: DuePoll["here"] = (stop) =>
       elsewhere((order) => {
-        this.#watch ??= new StoredWatch(this.#around);
+        this.#watch ??= new StoredWatch(this.#deps);
         return this.#watch.poll(order, () => due, stop);
       });
     const local = runsOnlyHere(engine, due.binding);
@@ -57,15 +57,15 @@ export class Polling {
   /** Abort the running poll first. */
   async close(): Promise<void> {
     this.#closed = true;
-    this.#around.release(this.#number);
+    this.#deps.release(this.#number);
     await this.#watch?.close();
   }
 
-  async #attempt(terms: Terms, send: (order: PollOrder) => Promise<PollOutcome>, signal: AbortSignal) {
+  async #attempt(terms: Terms, send: (order: PollJob) => Promise<PollOutcome>, signal: AbortSignal) {
     signal.throwIfAborted();
     const epoch = this.#epoch ?? (await untilAborted(this.#fence(), signal));
     this.#epoch = undefined;
-    this.time = this.#around.clock.now();
+    this.time = this.#deps.clock.now();
     let outcome: PollOutcome | undefined;
     try {
       outcome = await send({ ...terms, number: this.#number, id: this.#id, epoch, time: this.time });
@@ -84,7 +84,7 @@ export class Polling {
   }
 
   #fence(): Promise<number> {
-    this.#fencing ??= this.#around.store
+    this.#fencing ??= this.#deps.store
       .fence(this.#number)
       .then(({ epoch, ...progress }) => {
         this.#epoch = epoch;

@@ -1,7 +1,7 @@
-import type { Feed, WebhookSettings } from "../../delivery/feed.js";
-import { linkedController, untilAborted } from "../../protocol/abort.js";
+import type { Feed, WebhookSettings } from "../../feed/feed.js";
 import { ErrorCode, RpcError } from "../../protocol/errors.js";
-import type { Surroundings } from "./definition.js";
+import { linkedController, untilAborted } from "../../util/abort.js";
+import type { Dependencies } from "./definition.js";
 import { type DeltaQueue, storeBackoff } from "./queue.js";
 
 /** The webhook sender at work on one trigger's deltas. */
@@ -12,17 +12,17 @@ export class Posting {
   readonly #running: Promise<unknown>;
 
   constructor(
-    around: Surroundings,
+    deps: Dependencies,
     webhook: WebhookSettings,
     heading: Pick<Feed, "name" | "id" | "columns" | "key" | "mayPost">,
     queue: DeltaQueue,
   ) {
     const report = (problem: string | undefined) => {
       if (problem && problem !== this.problem)
-        around.warn(`trigger ${JSON.stringify(heading.name)}: ${problem}`, { trigger: heading.name });
+        deps.warn(`trigger ${JSON.stringify(heading.name)}: ${problem}`, { trigger: heading.name });
       this.problem = problem;
     };
-    const failed = (error: unknown) => report(around.forClient(error).message);
+    const failed = (error: unknown) => report(deps.forClient(error).message);
     const withStore = async <T>(work: () => Promise<T>, signal: AbortSignal) => {
       const before = this.problem;
       const result = await persist(() => untilAborted(work(), signal), failed, signal);
@@ -35,15 +35,15 @@ export class Posting {
       acknowledge: (seq, signal) => withStore(() => queue.acknowledge(seq), signal),
       async next(seq, signal) {
         for (;;) {
-          const { rings } = queue.bell;
+          const { version: rings } = queue.bell;
           const delta = await withStore(() => queue.take(seq, signal), signal);
           if (delta) return delta;
-          await queue.bell.after(rings, signal);
+          await queue.bell.wait(rings, signal);
         }
       },
     };
     const { signal } = this.#life;
-    this.#running = persist(() => around.webhooks.run(webhook, feed, signal), failed, signal).catch(() => {});
+    this.#running = persist(() => deps.webhooks.run(webhook, feed, signal), failed, signal).catch(() => {});
   }
 
   async stop(): Promise<void> {

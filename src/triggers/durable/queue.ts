@@ -1,11 +1,11 @@
-import type { NumberedDelta } from "../../delivery/feed.js";
-import { untilAborted } from "../../protocol/abort.js";
-import { Backoff } from "../../protocol/backoff.js";
+import type { NumberedDelta } from "../../feed/feed.js";
 import { ErrorCode, RpcError } from "../../protocol/errors.js";
-import { Slots } from "../../protocol/slots.js";
 import type { Progress } from "../../store/backlog.js";
 import type { Store, StoredTrigger } from "../../store/store.js";
-import { Bell } from "./bell.js";
+import { untilAborted } from "../../util/abort.js";
+import { Backoff } from "../../util/backoff.js";
+import { Semaphore } from "../../util/semaphore.js";
+import { Signal } from "../../util/signal.js";
 
 /** The waits of a reader while the store is away. */
 export const storeBackoff = () => new Backoff(250, 10_000);
@@ -13,12 +13,12 @@ export const storeBackoff = () => new Backoff(250, 10_000);
 /** A trigger's stored deltas, and what this server knows of how far they have got. */
 export class DeltaQueue {
   /** Rings when there may be more to send. */
-  readonly bell = new Bell();
+  readonly bell = new Signal();
   /** The reader has acknowledged up to here, though the store may not know yet. */
   handled: number;
   readonly #store: Store;
   readonly #number: number;
-  readonly #acknowledging = new Slots(1);
+  readonly #acknowledging = new Semaphore(1);
   #version: number;
   #last: number;
   #sent: number;
@@ -55,7 +55,7 @@ export class DeltaQueue {
     this.#sent = Math.max(this.#sent, sent);
     this.#acknowledged = Math.max(this.#acknowledged, acknowledged);
     this.handled = Math.max(this.handled, acknowledged);
-    this.bell.ring();
+    this.bell.notify();
     return moved;
   }
 
@@ -83,7 +83,7 @@ export class DeltaQueue {
       throw new RpcError(ErrorCode.invalidParams, `delta ${seq} has not been sent; the last one sent is ${this.#sent}`);
     }
     this.handled = Math.max(this.handled, seq);
-    this.bell.ring();
+    this.bell.notify();
     await this.#acknowledging.use(async () => {
       if (seq <= this.#acknowledged) return;
       const { handled } = this;

@@ -1,17 +1,17 @@
-import { linkedController, untilAborted } from "../../protocol/abort.js";
 import { parseJson } from "../../protocol/json.js";
-import { Slots } from "../../protocol/slots.js";
 import { Superseded } from "../../store/errors.js";
-import { type Place, type Standing, Store } from "../../store/store.js";
+import { type Place, type PollState, Store } from "../../store/store.js";
 import { Vault } from "../../store/vault.js";
+import { linkedController, untilAborted } from "../../util/abort.js";
+import { Semaphore } from "../../util/semaphore.js";
 import { StoredConnectors } from "./connectors.js";
-import type { Binding, Surroundings, TriggerQuery } from "./definition.js";
-import type { PollOrder, PollOutcome } from "./orders.js";
-import { RESTORES_AT_ONCE, StoredWatch, type Subject, type Workshop } from "./stored-watch.js";
+import type { Binding, Dependencies, TriggerQuery } from "./definition.js";
+import type { PollJob, PollOutcome } from "./orders.js";
+import { RESTORES_AT_ONCE, StoredWatch, type Subject, type WorkerContext } from "./stored-watch.js";
 
-const MOST_BASELINES = 20_000;
+const MAX_BASELINES = 20_000;
 
-export interface StoredPollsOptions extends Pick<Surroundings, "engine" | "clock" | "warn" | "forClient"> {
+export interface StoredPollsOptions extends Pick<Dependencies, "engine" | "clock" | "warn" | "forClient"> {
   readonly place: Place;
   readonly storeKey: string | undefined;
   /** The key that a server without `storeKey` has made. */
@@ -27,14 +27,14 @@ interface Held {
 
 /** A worker's side of the store: it carries out orders, and keeps the baselines that it has used most recently. */
 export class StoredPolls {
-  readonly #around: Workshop;
+  readonly #deps: WorkerContext;
   readonly #connectors: StoredConnectors;
   /** In the order of their last use. */
   readonly #held = new Map<number, Held>();
   readonly #closing = new Set<Promise<void>>();
 
   private constructor({ engine, clock, warn, forClient, place, storeKey, keyFile }: StoredPollsOptions, store: Store) {
-    this.#around = { engine, store, clock, forClient, restores: new Slots(RESTORES_AT_ONCE) };
+    this.#deps = { engine, store, clock, forClient, restores: new Semaphore(RESTORES_AT_ONCE) };
     const vault = new Vault({ key: storeKey, shared: "url" in place, keyFile });
     this.#connectors = new StoredConnectors(engine.connectors, store, vault, warn);
   }
@@ -44,11 +44,11 @@ export class StoredPolls {
   }
 
   get storeId(): string {
-    return this.#around.store.id;
+    return this.#deps.store.id;
   }
 
   /** Never rejects. It stops an earlier attempt at the same trigger that is still running. */
-  async run(order: PollOrder, signal: AbortSignal): Promise<PollOutcome> {
+  async run(order: PollJob, signal: AbortSignal): Promise<PollOutcome> {
     const { number, epoch } = order;
     const held = this.#hold(order);
     const running = { epoch, controller: linkedController(signal) };
@@ -56,7 +56,7 @@ export class StoredPolls {
       held.running?.controller.abort(new Superseded());
       held.running = running;
     }
-    const prepare = (standing: Standing, limited: AbortSignal) =>
+    const prepare = (standing: PollState, limited: AbortSignal) =>
       untilAborted(this.#prepare(number, held, standing), limited);
     const outcome = await held.watch.poll(order, prepare, running.controller.signal);
     running.controller.detach();
@@ -78,22 +78,22 @@ export class StoredPolls {
   async close(): Promise<void> {
     for (const number of [...this.#held.keys()]) this.forget(number);
     await Promise.all(this.#closing);
-    await this.#around.store.close();
+    await this.#deps.store.close();
   }
 
-  #hold({ number, id }: PollOrder): Held {
+  #hold({ number, id }: PollJob): Held {
     // A store that was restored from a backup can give a number again.
     if (this.#held.get(number)?.id !== id) this.forget(number);
-    const held = this.#held.get(number) ?? { id, watch: new StoredWatch(this.#around) };
+    const held = this.#held.get(number) ?? { id, watch: new StoredWatch(this.#deps) };
     this.#held.delete(number);
     this.#held.set(number, held);
-    const [oldest] = this.#held.size > MOST_BASELINES ? this.#held.keys() : [];
+    const [oldest] = this.#held.size > MAX_BASELINES ? this.#held.keys() : [];
     if (oldest !== undefined) this.forget(oldest);
     return held;
   }
 
-  async #prepare(number: number, held: Held, { activations }: Standing): Promise<Subject> {
-    const { store, engine } = this.#around;
+  async #prepare(number: number, held: Held, { activations }: PollState): Promise<Subject> {
+    const { store, engine } = this.#deps;
     await this.#connectors.follow(activations);
     if (!held.subject) {
       const { query, binding } = await store.numbered(number);

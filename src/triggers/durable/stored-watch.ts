@@ -1,19 +1,19 @@
 import type { Changes, CountedRow, Watch } from "../../engine/statement.js";
-import { untilAborted } from "../../protocol/abort.js";
-import { Slots } from "../../protocol/slots.js";
+import { withTimeLimit } from "../../protocol/time-limit.js";
 import { StaleBaseline, Superseded, TriggerGone } from "../../store/errors.js";
 import type { Commit } from "../../store/steps.js";
-import type { Standing } from "../../store/store.js";
-import { withTimeLimit } from "../time-limit.js";
-import { type Binding, bind, type Surroundings, type TriggerQuery } from "./definition.js";
-import type { PollOrder, PollOutcome } from "./orders.js";
+import type { PollState } from "../../store/store.js";
+import { untilAborted } from "../../util/abort.js";
+import { Semaphore } from "../../util/semaphore.js";
+import { type Binding, bind, type Dependencies, type TriggerQuery } from "./definition.js";
+import type { PollJob, PollOutcome } from "./orders.js";
 import { abortable } from "./queue.js";
 
 const MANY_ROWS = 2000;
 export const RESTORES_AT_ONCE = 4;
 
 /** What a process needs to carry out orders. */
-export type Workshop = Pick<Surroundings, "engine" | "store" | "clock" | "restores" | "forClient">;
+export type WorkerContext = Pick<Dependencies, "engine" | "store" | "clock" | "restores" | "forClient">;
 
 export interface Subject {
   readonly query: TriggerQuery;
@@ -21,7 +21,7 @@ export interface Subject {
 }
 
 /** Gives what is polled, once the engine has what the store says that it should. */
-export type Prepare = (standing: Standing, signal: AbortSignal) => Subject | Promise<Subject>;
+export type Prepare = (standing: PollState, signal: AbortSignal) => Subject | Promise<Subject>;
 
 type Seen = { -readonly [K in keyof PollOutcome]?: PollOutcome[K] };
 
@@ -31,23 +31,23 @@ type Seen = { -readonly [K in keyof PollOutcome]?: PollOutcome[K] };
  * by another process alike.
  */
 export class StoredWatch {
-  readonly #around: Workshop;
-  readonly #turn = new Slots(1);
+  readonly #deps: WorkerContext;
+  readonly #turn = new Semaphore(1);
   #watch: Watch | undefined;
   #version: number | undefined = 0;
   #clearing: Promise<void> | undefined;
 
-  constructor(around: Workshop) {
-    this.#around = around;
+  constructor(deps: WorkerContext) {
+    this.#deps = deps;
   }
 
   /** Never rejects. Calls take turns. */
-  async poll(order: PollOrder, prepare: Prepare, signal: AbortSignal): Promise<PollOutcome> {
+  async poll(order: PollJob, prepare: Prepare, signal: AbortSignal): Promise<PollOutcome> {
     const seen: Seen = {};
     try {
       await this.#turn.use(() => this.#poll(order, prepare, seen, signal), signal);
     } catch (error) {
-      const { code, message, data } = this.#around.forClient(error);
+      const { code, message, data } = this.#deps.forClient(error);
       seen.failure = { code, message, data };
       seen.gone = error instanceof TriggerGone;
       seen.superseded = error instanceof Superseded;
@@ -65,11 +65,11 @@ export class StoredWatch {
   }
 
   /** The time limit is for the query alone. */
-  async #poll(order: PollOrder, prepare: Prepare, seen: Seen, signal: AbortSignal): Promise<void> {
-    const { engine, store, clock, restores } = this.#around;
+  async #poll(order: PollJob, prepare: Prepare, seen: Seen, signal: AbortSignal): Promise<void> {
+    const { engine, store, clock, restores } = this.#deps;
     const { number, timelimit } = order;
     await this.#clearing;
-    const standing = await untilAborted(store.standing(number), signal);
+    const standing = await untilAborted(store.pollState(number), signal);
     const { version, last, sent, acknowledged } = standing;
     if (standing.id !== order.id) throw new TriggerGone();
     seen.progress = { version, last, sent, acknowledged };
@@ -96,7 +96,7 @@ export class StoredWatch {
     }
   }
 
-  async #commit(order: PollOrder, version: number, changes: Changes, seen: Seen, signal: AbortSignal): Promise<void> {
+  async #commit(order: PollJob, version: number, changes: Changes, seen: Seen, signal: AbortSignal): Promise<void> {
     const { number, epoch, time, maxBacklog, sent } = order;
     const { added, deleted } = changes;
     const report = reportOf(order, version === 0, changes);
@@ -104,7 +104,7 @@ export class StoredWatch {
     const sorted = added + deleted > MANY_ROWS ? changes.parts(signal, "sha256") : undefined;
     const found = { time: new Date(time), changes: changes.parts(signal), sorted, report };
     seen.unsettled = true;
-    const commit = this.#around.store.commit(number, { ...found, epoch, version, maxBacklog, sent }, added + deleted);
+    const commit = this.#deps.store.commit(number, { ...found, epoch, version, maxBacklog, sent }, added + deleted);
     seen.progress = await untilAborted(commit, signal);
     seen.unsettled = false;
     if (report === "changes") seen.delta = { added, deleted };
@@ -112,13 +112,13 @@ export class StoredWatch {
   }
 
   async *#rows(number: number, version: number, signal: AbortSignal): AsyncGenerator<CountedRow[]> {
-    for await (const page of abortable(this.#around.store.baseline(number, version), signal)) {
+    for await (const page of abortable(this.#deps.store.baseline(number, version), signal)) {
       yield page.map(({ json, copies }) => [json, copies]);
     }
   }
 }
 
-function reportOf(order: PollOrder, initial: boolean, { added, deleted }: Changes): Commit["report"] {
+function reportOf(order: PollJob, initial: boolean, { added, deleted }: Changes): Commit["report"] {
   if (!initial) return added + deleted > 0 || order.reportUnchanged ? "changes" : "nothing";
   return ({ none: "nothing", "with delta": "changes", "without delta": "empty" } as const)[order.reportInitial];
 }

@@ -1,10 +1,10 @@
-import { linkedController } from "../../protocol/abort.js";
 import { ErrorCode, RpcError } from "../../protocol/errors.js";
-import type { Clock } from "../clock.js";
-import { runSchedule, type Schedule } from "../schedule.js";
+import { linkedController } from "../../util/abort.js";
+import type { Clock } from "../../util/clock.js";
+import { runSchedule, type Schedule } from "../schedule/schedule.js";
 
 const FIRST_RETRY_MS = 500;
-const LONGEST_RETRY_MS = 30_000;
+const MAX_RETRY_MS = 30_000;
 
 export interface Due {
   readonly timelimit: number | undefined;
@@ -88,7 +88,7 @@ export class Ticker {
       if ((await this.#poll(due, signal)) === "done" || signal.aborted) {
         this.#failures = 0;
       } else {
-        const wait = Math.min(FIRST_RETRY_MS * 2 ** this.#failures++, LONGEST_RETRY_MS);
+        const wait = Math.min(FIRST_RETRY_MS * 2 ** this.#failures++, MAX_RETRY_MS);
         this.#retry = { at: this.#clock.elapsed() + wait, cancel: this.#clock.after(wait, () => this.pollNow()) };
       }
     }

@@ -1,10 +1,10 @@
 import { type Changes, UNCHANGED, type Watch } from "../../engine/statement.js";
-import { untilAborted } from "../../protocol/abort.js";
 import { ErrorCode, RpcError } from "../../protocol/errors.js";
 import { stringifyJson } from "../../protocol/json.js";
 import { TriggerGone } from "../../store/errors.js";
+import { untilAborted } from "../../util/abort.js";
 import type { PollSettings } from "../poller.js";
-import type { Surroundings } from "./definition.js";
+import type { Dependencies } from "./definition.js";
 import { Polling } from "./polling.js";
 import { abortable } from "./queue.js";
 import type { Subject } from "./stored-watch.js";
@@ -16,7 +16,7 @@ export type TransientSettings = Pick<PollSettings, "reportInitial" | "timelimit"
  * moves with each poll. What the caller has not committed waits there as one delta, into which later changes are merged.
  */
 export class TransientWatch implements Watch {
-  readonly #around: Surroundings;
+  readonly #deps: Dependencies;
   readonly #host: string;
   readonly #subject: Subject;
   readonly #settings: TransientSettings;
@@ -27,8 +27,8 @@ export class TransientWatch implements Watch {
   #removed = 0;
 
   /** `host` is the id of this server. Nothing is stored before the first poll. */
-  constructor(around: Surroundings, host: string, subject: Subject, settings: TransientSettings) {
-    this.#around = around;
+  constructor(deps: Dependencies, host: string, subject: Subject, settings: TransientSettings) {
+    this.#deps = deps;
     this.#host = host;
     this.#subject = subject;
     this.#settings = settings;
@@ -39,7 +39,7 @@ export class TransientWatch implements Watch {
   }
 
   /** The caller keeps the time limit, which it may change for one poll. */
-  async poll(signal: AbortSignal, dueAt = this.#around.clock.elapsed()): Promise<Changes> {
+  async poll(signal: AbortSignal, dueAt = this.#deps.clock.elapsed()): Promise<Changes> {
     try {
       return await this.#poll(dueAt, signal);
     } catch (error) {
@@ -53,11 +53,11 @@ export class TransientWatch implements Watch {
     if (!stored) return;
     await stored.polling.close();
     // What is left behind is swept once this server is gone.
-    this.#around.store.dropTransient(stored.number).catch(() => {});
+    this.#deps.store.dropTransient(stored.number).catch(() => {});
   }
 
   async #poll(dueAt: number, signal: AbortSignal): Promise<Changes> {
-    const { store } = this.#around;
+    const { store } = this.#deps;
     const { number, polling } = await untilAborted(this.#open(), signal);
     const taken = this.#taken;
     if (taken > this.#removed) await untilAborted(store.discardDeltas(number, taken), signal);
@@ -80,9 +80,9 @@ export class TransientWatch implements Watch {
 
   #open(): Promise<{ number: number; polling: Polling }> {
     const { query, binding } = this.#subject;
-    this.#stored ??= this.#around.store.createTransient(this.#host, stringifyJson(query), stringifyJson(binding)).then(
+    this.#stored ??= this.#deps.store.createTransient(this.#host, stringifyJson(query), stringifyJson(binding)).then(
       (row) => {
-        const polling = new Polling(this.#around, row, ({ last }) => {
+        const polling = new Polling(this.#deps, row, ({ last }) => {
           this.#last = last;
         });
         return { number: row.number, polling };

@@ -1,20 +1,20 @@
 import { isDeepStrictEqual } from "node:util";
-import { untilAborted } from "../../protocol/abort.js";
 import { ErrorCode, type RpcError } from "../../protocol/errors.js";
 import { parseJson, stringifyJson } from "../../protocol/json.js";
-import { Slots } from "../../protocol/slots.js";
+import { withTimeLimit } from "../../protocol/time-limit.js";
 import type { Detachment, TriggerListing } from "../../protocol/triggers.js";
 import type { Progress } from "../../store/backlog.js";
 import { Superseded, TriggerGone } from "../../store/errors.js";
-import type { Duty, NamedTrigger } from "../../store/store.js";
-import { parseSchedule } from "../schedule.js";
-import { withTimeLimit } from "../time-limit.js";
+import type { Lease, NamedTrigger } from "../../store/store.js";
+import { untilAborted } from "../../util/abort.js";
+import { Semaphore } from "../../util/semaphore.js";
+import { parseSchedule } from "../schedule/schedule.js";
 import { type Attachable, Attachment, type Listener } from "./attachment.js";
 import {
   type Binding,
   bind,
+  type Dependencies,
   keyPositions,
-  type Surroundings,
   type TriggerQuery,
   type TriggerSettings,
   type Webhook,
@@ -31,7 +31,7 @@ const HOMELESS =
   "it reads pushed sources or cached tables of a server that is away: start that one, or resume it on another";
 
 /** What can change in a trigger's life. */
-export interface TriggerState extends Duty {
+export interface TriggerState extends Lease {
   readonly settings: TriggerSettings;
   readonly webhook: Webhook | undefined;
   readonly paused: boolean;
@@ -39,14 +39,14 @@ export interface TriggerState extends Duty {
   readonly undeclared: boolean;
 }
 
-/** One durable trigger in this server, which polls and posts for it only as its keeper. It does nothing before `start`. */
+/** One durable trigger in this server, which polls and posts for it only as its owner. It does nothing before `start`. */
 export class Trigger implements Attachable {
   readonly name: string;
   readonly id: string;
   readonly number: number;
   readonly query: TriggerQuery;
   readonly queue: DeltaQueue;
-  readonly #around: Surroundings;
+  readonly #deps: Dependencies;
   readonly #doubt: () => void;
   readonly #ticker: Ticker;
   #state: TriggerState;
@@ -58,7 +58,7 @@ export class Trigger implements Attachable {
   #attachment: Attachment | undefined;
   /** The place of the last attachment here among those of all servers. It counts as the newest until that is known. */
   #place = 0;
-  readonly #attaching = new Slots(1);
+  readonly #attaching = new Semaphore(1);
   #posting: Posting | undefined;
   #lastPoll: Date | undefined;
   #lastError: string | undefined;
@@ -66,16 +66,16 @@ export class Trigger implements Attachable {
   #closed = false;
   #detachment: Detachment | undefined;
 
-  /** `doubt` is called when a poll finds that it is no longer in the store, or may have another keeper. */
-  constructor(around: Surroundings, stored: NamedTrigger, state: TriggerState, doubt: () => void) {
+  /** `doubt` is called when a poll finds that it is no longer in the store, or may have another owner. */
+  constructor(deps: Dependencies, stored: NamedTrigger, state: TriggerState, doubt: () => void) {
     this.name = stored.name;
     this.id = stored.id;
     this.number = stored.number;
     this.query = parseJson(stored.query) as TriggerQuery;
-    this.queue = new DeltaQueue(around.store, stored);
-    this.#around = around;
+    this.queue = new DeltaQueue(deps.store, stored);
+    this.#deps = deps;
     this.#doubt = doubt;
-    this.#ticker = new Ticker(around.clock, (due, signal) => this.#poll(due, signal), around.skipped);
+    this.#ticker = new Ticker(deps.clock, (due, signal) => this.#poll(due, signal), deps.skipped);
     this.#state = state;
   }
 
@@ -91,10 +91,10 @@ export class Trigger implements Attachable {
     return this.#state.webhook !== undefined;
   }
 
-  /** This server's configuration declares it, or its keeper's does. */
+  /** This server's configuration declares it, or its owner's does. */
   get isConfigured(): boolean {
-    const { settings, undeclared, keeper } = this.#state;
-    return settings.configured && (!undeclared || keeper === "elsewhere");
+    const { settings, undeclared, owner } = this.#state;
+    return settings.configured && (!undeclared || owner === "elsewhere");
   }
 
   get paused(): boolean {
@@ -120,9 +120,9 @@ export class Trigger implements Attachable {
     this.#state = state;
     if (stored.binding !== null) this.#binding ??= JSON.parse(stored.binding) as Binding;
     const { version, last_seq: last, sent_seq: sent, acknowledged_seq: acknowledged } = stored;
-    const isNews = state.attachments !== before.attachments || (state.keeper === "here" && !this.#polling);
-    if (state.keeper !== "here") this.#handOver();
-    else this.#polling ??= new Polling(this.#around, stored, (progress) => this.#learn(progress));
+    const isNews = state.attachments !== before.attachments || (state.owner === "here" && !this.#polling);
+    if (state.owner !== "here") this.#handOver();
+    else this.#polling ??= new Polling(this.#deps, stored, (progress) => this.#learn(progress));
     this.#learn({ version, last, sent, acknowledged }, isNews);
     if (this.#isTakenOver) this.#attachment?.detach("taken-over");
     this.#act(before);
@@ -132,8 +132,8 @@ export class Trigger implements Attachable {
   pollNow(timelimit?: number): void {
     if (this.#closed || this.paused) return;
     if (!this.#polling) {
-      const fail = (error: unknown) => this.#attachment?.fail(this.#now(), this.#around.forClient(error));
-      this.#around.peers?.pollNow(this, timelimit).catch(fail);
+      const fail = (error: unknown) => this.#attachment?.fail(this.#now(), this.#deps.forClient(error));
+      this.#deps.peers?.pollNow(this, timelimit).catch(fail);
       return;
     }
     if (!this.#ticker.isStarted) this.#ticker.follow(parseSchedule(this.#state.settings.schedule));
@@ -149,7 +149,7 @@ export class Trigger implements Attachable {
   /** Takes over from this server's client so far. Follow it with `takeOver`. */
   attach(listener: Listener): Attachment {
     this.#attachment?.detach("taken-over");
-    this.#attachment = new Attachment(this.#around, this, listener);
+    this.#attachment = new Attachment(this.#deps, this, listener);
     this.#place = Number.POSITIVE_INFINITY;
     if (this.#detachment) this.#attachment.detach(this.#detachment);
     return this.#attachment;
@@ -157,7 +157,7 @@ export class Trigger implements Attachable {
 
   /** Ends the earlier attachments on other servers. */
   async takeOver(): Promise<void> {
-    const { roster } = this.#around.store;
+    const { roster } = this.#deps.store;
     const attachment = this.#attachment;
     let place: number | undefined;
     try {
@@ -168,9 +168,9 @@ export class Trigger implements Attachable {
     if (this.#isTakenOver) this.#attachment?.detach("taken-over");
   }
 
-  /** Its keeper, which is another server, has committed something. */
+  /** Its owner, which is another server, has committed something. */
   async lookForDeltas(): Promise<void> {
-    if (this.isAttached && !this.#polling) this.queue.learn(await this.#around.store.standing(this.number));
+    if (this.isAttached && !this.#polling) this.queue.learn(await this.#deps.store.pollState(this.number));
   }
 
   failedThere(time: Date, error: RpcError): void {
@@ -180,20 +180,20 @@ export class Trigger implements Attachable {
   /** Starts or stops its webhook, as this server may post or not. */
   reviewPosting(): void {
     const { webhook, settings } = this.#state;
-    const mayPost = () => this.#around.peers?.mayPost() ?? true;
+    const mayPost = () => this.#deps.peers?.mayPost() ?? true;
     if (!webhook || "problem" in webhook || !this.#binding || !this.#isAtWork || !mayPost()) {
       this.#stopPosting();
     } else if (!this.#posting) {
       const key = keyPositions(this.name, settings.key, this.#binding);
       const heading = { name: this.name, id: this.id, columns: this.#binding.columns, key, mayPost };
-      this.#posting = new Posting(this.#around, webhook.settings, heading, this.queue);
+      this.#posting = new Posting(this.#deps, webhook.settings, heading, this.queue);
     }
   }
 
   /** Its binding, which is made and stored now if it has none. */
   async resolve(signal: AbortSignal): Promise<Binding> {
     if (this.#binding) return this.#binding;
-    const { engine, store } = this.#around;
+    const { engine, store } = this.#deps;
     const { binding } = await bind(engine, this.query, undefined, signal);
     keyPositions(this.name, this.#state.settings.key, binding);
     const stored = await untilAborted(store.bindTrigger(this.number, stringifyJson(binding)), signal);
@@ -213,7 +213,7 @@ export class Trigger implements Attachable {
 
   /** `theirs` is from the reports of the other servers. */
   listing(theirs: { status: Status | undefined; attached: boolean }): TriggerListing {
-    const { settings, webhook, keeper } = this.#state;
+    const { settings, webhook, owner } = this.#state;
     return {
       name: this.name,
       id: this.id,
@@ -221,11 +221,11 @@ export class Trigger implements Attachable {
       language: this.query.language,
       schedule: settings.schedule ?? null,
       key: settings.key,
-      webhook: webhook && "settings" in webhook ? this.#around.webhooks.describe(webhook.settings) : null,
+      webhook: webhook && "settings" in webhook ? this.#deps.webhooks.describe(webhook.settings) : null,
       paused: this.paused,
       configured: this.isConfigured,
       attached: this.isAttached || theirs.attached,
-      ...((keeper === "elsewhere" && theirs.status) || this.status()),
+      ...((owner === "elsewhere" && theirs.status) || this.status()),
       backlog: this.queue.backlog,
       acknowledged: this.queue.handled,
     };
@@ -250,14 +250,14 @@ export class Trigger implements Attachable {
   }
 
   get #problem(): string | undefined {
-    const { webhook, undeclared, keeper } = this.#state;
+    const { webhook, undeclared, owner } = this.#state;
     if (undeclared && !this.isConfigured) return UNDECLARED;
-    if (keeper === "nobody" && this.#binding && readsOwnData(this.#around.engine, this.#binding)) return HOMELESS;
+    if (owner === "nobody" && this.#binding && readsOwnData(this.#deps.engine, this.#binding)) return HOMELESS;
     return this.#lastError ?? (webhook && "problem" in webhook ? webhook.problem : this.#posting?.problem);
   }
 
   #now(): Date {
-    return new Date(this.#around.clock.now());
+    return new Date(this.#deps.clock.now());
   }
 
   #act(before: TriggerState): void {
@@ -271,7 +271,7 @@ export class Trigger implements Attachable {
     }
     if (!isDeepStrictEqual([webhook, settings.key], [before.webhook, before.settings.key])) this.#stopPosting();
     this.reviewPosting();
-    this.queue.bell.ring();
+    this.queue.bell.notify();
   }
 
   #stopPosting(): void {
@@ -288,11 +288,11 @@ export class Trigger implements Attachable {
   /** With `isNews`, a client on another server may have missed what was already known here. */
   #learn(progress: Progress, isNews = false): void {
     const moved = this.queue.learn(progress);
-    if ((moved || isNews) && this.#polling && this.#isTakenOver) this.#around.peers?.moved(this);
+    if ((moved || isNews) && this.#polling && this.#isTakenOver) this.#deps.peers?.moved(this);
   }
 
   async #poll(due: Due, signal: AbortSignal): Promise<"done" | "retry"> {
-    const { clock, forClient, warn, maxBacklog, peers } = this.#around;
+    const { clock, forClient, warn, maxBacklog, peers } = this.#deps;
     const polling = this.#polling;
     if (!polling) return "done";
     const time = this.#now();
@@ -313,7 +313,7 @@ export class Trigger implements Attachable {
         return "retry";
       }
       const error = forClient(cause);
-      if (!this.#binding) this.#around.unbound(due.at, error);
+      if (!this.#binding) this.#deps.unbound(due.at, error);
       if (error.message !== this.#lastError) {
         warn(`trigger ${JSON.stringify(this.name)}: a poll failed: ${error.message}`, {
           trigger: this.name,

@@ -1,17 +1,18 @@
-import { NEVER } from "../../protocol/abort.js";
 import { ErrorCode, messageOf, RpcError } from "../../protocol/errors.js";
 import { parseJson, stringifyJson } from "../../protocol/json.js";
-import { nearest } from "../../protocol/nearest.js";
 import type { Detachment, TriggerListing } from "../../protocol/triggers.js";
 import { NameTaken, TriggerGone } from "../../store/errors.js";
 import type { NamedTrigger } from "../../store/store.js";
 import type { Vault } from "../../store/vault.js";
+import { NEVER } from "../../util/abort.js";
+import { nearest } from "../../util/nearest.js";
+import { KeyedMutex } from "../../util/semaphore.js";
 import {
   bind,
   checkName,
   type Definition,
+  type Dependencies,
   keyPositions,
-  type Surroundings,
   sameQuery,
   type TriggerQuery,
   type TriggerSettings,
@@ -20,17 +21,16 @@ import {
 } from "./definition.js";
 import type { Report } from "./peers.js";
 import { Trigger, UNDECLARED } from "./trigger.js";
-import { Turns } from "./turns.js";
 
 const labelOf = (name: string) => `webhook ${name}`;
 
 /** How often a change is tried that other servers keep overtaking. */
-const MOST_TRIES = 5;
+const MAX_TRIES = 5;
 const READ_AT_ONCE = 5000;
 
 /** The store's durable triggers, by name. Every change is made in the store, and then read from there. */
 export class Triggers {
-  readonly #around: Surroundings;
+  readonly #deps: Dependencies;
   readonly #vault: Vault;
   readonly #most: number;
   readonly #triggers = new Map<string, Trigger>();
@@ -38,15 +38,15 @@ export class Triggers {
   readonly #declared = new Map<string, { query: TriggerQuery; webhook: Webhook | undefined }>();
   /** What each trigger's stored webhook was last read as. */
   readonly #webhooks = new WeakMap<Trigger, { text: string | null; webhook: Webhook | undefined }>();
-  readonly #turns = new Turns();
+  readonly #turns = new KeyedMutex();
   /** Apart from the turns of changes, which may wait for a source. */
-  readonly #reads = new Turns();
+  readonly #reads = new KeyedMutex();
   readonly #closing = new Set<Promise<void>>();
   readonly #creating = new Set<string>();
   #phase: "loading" | "running" | "closed" = "loading";
 
-  constructor(around: Surroundings, vault: Vault, most: number) {
-    this.#around = around;
+  constructor(deps: Dependencies, vault: Vault, most: number) {
+    this.#deps = deps;
     this.#vault = vault;
     this.#most = most;
   }
@@ -64,14 +64,14 @@ export class Triggers {
   start(): void {
     this.#phase = "running";
     for (const trigger of this.#triggers.values()) trigger.start();
-    this.#around.engine.connectors.onOpen((name) => {
+    this.#deps.engine.connectors.onOpen((name) => {
       for (const trigger of this.#triggers.values()) trigger.connectorOpened(name);
     });
   }
 
   /** What the other servers know of the triggers, for `list`. */
   async reports(): Promise<readonly Report[]> {
-    return (await this.#around.peers?.reports()) ?? [];
+    return (await this.#deps.peers?.reports()) ?? [];
   }
 
   list(reports: readonly Report[] = []): TriggerListing[] {
@@ -86,7 +86,7 @@ export class Triggers {
   figures() {
     const figures = { triggers: this.#triggers.size, kept: 0, paused: 0, failing: 0, backlog: 0, largestBacklog: 0 };
     for (const { paused, isFailing, queue, state } of this.#triggers.values()) {
-      if (state.keeper !== "here") continue;
+      if (state.owner !== "here") continue;
       figures.kept++;
       figures.paused += Number(paused);
       figures.failing += Number(isFailing);
@@ -101,7 +101,7 @@ export class Triggers {
     const { name, query, settings, replace } = definition;
     checkName(name);
     const author = settings.configured ? "operator" : "client";
-    const webhook = definition.webhook == null ? undefined : this.#around.webhooks.check(definition.webhook, author);
+    const webhook = definition.webhook == null ? undefined : this.#deps.webhooks.check(definition.webhook, author);
     const checked = webhook && { settings: webhook };
     if (settings.configured) this.#declared.set(name, { query, webhook: checked });
     return this.#change(name, signal, async (known) => {
@@ -125,7 +125,7 @@ export class Triggers {
   setPaused(name: string, paused: boolean, signal: AbortSignal): Promise<void> {
     return this.#with(name, signal, async (trigger) => {
       if (trigger.state.undeclared && !trigger.isConfigured && !paused) throw triggerError(name, UNDECLARED);
-      await this.#around.store.updateTrigger(trigger.number, { paused: Number(paused) });
+      await this.#deps.store.updateTrigger(trigger.number, { paused: Number(paused) });
       if (!paused) await this.#claim(trigger);
       await this.refresh(name);
     });
@@ -134,7 +134,7 @@ export class Triggers {
   drop(name: string, signal: AbortSignal): Promise<void> {
     return this.#with(name, signal, async (trigger) => {
       refuseIfConfigured(trigger);
-      await this.#around.store.dropTrigger(trigger.number);
+      await this.#deps.store.dropTrigger(trigger.number);
       await this.refresh(name);
     });
   }
@@ -142,7 +142,7 @@ export class Triggers {
   /** The trigger that the store has under this name. Another server may have changed it, or a write that seemed to fail. */
   refresh(name: string): Promise<Trigger | undefined> {
     return this.#reads.use(name, async () => {
-      const stored = await this.#around.store.trigger(name);
+      const stored = await this.#deps.store.trigger(name);
       const known = this.#triggers.get(name);
       if (stored && stored.number === known?.number) return this.#follow(stored, known);
       if (known) this.#retire(known, stored ? "replaced" : "dropped");
@@ -151,7 +151,7 @@ export class Triggers {
   }
 
   async refreshAll(): Promise<void> {
-    const names = [...new Set([...(await this.#around.store.names()), ...this.#triggers.keys()])];
+    const names = [...new Set([...(await this.#deps.store.names()), ...this.#triggers.keys()])];
     for (let at = 0; at < names.length; at += READ_AT_ONCE) {
       await Promise.all(names.slice(at, at + READ_AT_ONCE).map((name) => this.refresh(name)));
     }
@@ -175,7 +175,7 @@ export class Triggers {
         try {
           return await action(await this.refresh(name));
         } catch (error) {
-          if (tries === MOST_TRIES || !(error instanceof TriggerGone || error instanceof NameTaken)) throw error;
+          if (tries === MAX_TRIES || !(error instanceof TriggerGone || error instanceof NameTaken)) throw error;
         }
       }
     };
@@ -183,7 +183,7 @@ export class Triggers {
   }
 
   async #follow(stored: NamedTrigger, known: Trigger | undefined): Promise<Trigger> {
-    const { name, keeper, home, attachments } = stored;
+    const { name, owner, home, attachments } = stored;
     const settings = parseJson(stored.settings) as TriggerSettings;
     const last = known && this.#webhooks.get(known);
     const read =
@@ -192,16 +192,16 @@ export class Triggers {
     const declared = settings.configured ? this.#declared.get(name) : undefined;
     const isDeclared = declared !== undefined && sameQuery(declared.query, parseJson(stored.query) as TriggerQuery);
     const state = {
-      ...{ settings, keeper, home, attachments },
+      ...{ settings, owner, home, attachments },
       webhook: isDeclared ? declared.webhook : read.webhook,
       paused: stored.paused === 1,
       undeclared: settings.configured && !isDeclared,
     };
-    const trigger = known ?? new Trigger(this.#around, stored, state, () => void this.refresh(name).catch(() => {}));
+    const trigger = known ?? new Trigger(this.#deps, stored, state, () => void this.refresh(name).catch(() => {}));
     this.#triggers.set(name, trigger);
     this.#webhooks.set(trigger, read);
     trigger.follow(stored, state);
-    this.#around.peers?.seen(trigger);
+    this.#deps.peers?.seen(trigger);
     if (!known && this.#phase === "running") trigger.start();
     return trigger;
   }
@@ -210,7 +210,7 @@ export class Triggers {
   async #storedWebhook({ name, webhook }: NamedTrigger): Promise<Webhook | undefined> {
     if (webhook === null) return undefined;
     try {
-      return { settings: this.#around.webhooks.check(await this.#vault.unseal(webhook, labelOf(name)), "client") };
+      return { settings: this.#deps.webhooks.check(await this.#vault.unseal(webhook, labelOf(name)), "client") };
     } catch (error) {
       const problem = `its webhook is not used, and its deltas are kept: ${messageOf(error)}`;
       this.#warn(name, problem);
@@ -219,12 +219,12 @@ export class Triggers {
   }
 
   #warn(name: string, problem: string): void {
-    this.#around.warn(triggerError(name, problem).message, { trigger: name });
+    this.#deps.warn(triggerError(name, problem).message, { trigger: name });
   }
 
   /** At a client's word, this server takes even a trigger that it would leave to another. */
   async #claim({ number, state }: Trigger): Promise<void> {
-    if (state.keeper === "nobody") await this.#around.store.roster?.claim([number]);
+    if (state.owner === "nobody") await this.#deps.store.roster?.claim([number]);
   }
 
   #isFull(): boolean {
@@ -236,7 +236,7 @@ export class Triggers {
 
   async #create(definition: Definition, webhook: Webhook | undefined, old: Trigger | undefined, signal: AbortSignal) {
     const { name, query, settings } = definition;
-    const { engine, store } = this.#around;
+    const { engine, store } = this.#deps;
     if (!old && this.#isFull()) {
       throw new RpcError(
         ErrorCode.limit,
@@ -266,7 +266,7 @@ export class Triggers {
     const binding = settings.configured ? trigger.binding : await trigger.resolve(signal);
     if (binding) keyPositions(name, settings.key, binding);
     if (!settings.configured || stringifyJson(settings) !== stringifyJson(state.settings)) {
-      await this.#around.store.updateTrigger(number, await this.#toStore(name, settings, webhook));
+      await this.#deps.store.updateTrigger(number, await this.#toStore(name, settings, webhook));
     }
     if (!settings.configured) await this.#claim(trigger);
     await this.refresh(name);
@@ -283,7 +283,7 @@ export class Triggers {
 
   #retire(trigger: Trigger, why?: Detachment): void {
     this.#triggers.delete(trigger.name);
-    this.#around.peers?.retired(trigger);
+    this.#deps.peers?.retired(trigger);
     const closing = trigger.close(why).then(() => void this.#closing.delete(closing));
     this.#closing.add(closing);
   }

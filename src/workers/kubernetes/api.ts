@@ -1,6 +1,6 @@
 import type * as Client from "@kubernetes/client-node";
-import { linkedController } from "../../protocol/abort.js";
 import { messageOf } from "../../protocol/errors.js";
+import { linkedController } from "../../util/abort.js";
 import { loadOptional } from "../queue/optional.js";
 import type { KubernetesSettings } from "./settings.js";
 

@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { V1Pod } from "@kubernetes/client-node";
 import { messageOf } from "../../protocol/errors.js";
-import { Slots } from "../../protocol/slots.js";
+import { Semaphore } from "../../util/semaphore.js";
 import type { QueueOptions } from "../queue/exchange.js";
 import type { KubernetesApi } from "./api.js";
 import {
@@ -17,8 +17,8 @@ import {
 import { failureOf, obstacleOf } from "./status.js";
 
 const CALLS_AT_ONCE = 8;
-const LONGEST_LOOK_MS = 2000;
-const LONGEST_WAIT_MS = 60_000;
+const MAX_LOOK_MS = 2000;
+const MAX_WAIT_MS = 60_000;
 /** A pod that has worked for this long starts its place's back-off afresh. */
 const STEADY_MS = 60_000;
 /** The least time that a running pod gets to register. */
@@ -56,7 +56,7 @@ export class Pods {
   readonly #attempts: Attempt[];
   /** The pods that may exist, and should not. */
   readonly #unwanted = new Set<string>();
-  readonly #turns = new Slots(CALLS_AT_ONCE);
+  readonly #turns = new Semaphore(CALLS_AT_ONCE);
   readonly #closing = new AbortController();
   /** Calls outlast `#closing`: a creation that was broken off could take effect after the deletion. */
   readonly #calls = new AbortController();
@@ -65,7 +65,7 @@ export class Pods {
 
   constructor(options: PodsOptions) {
     this.#options = options;
-    this.#lookMs = Math.min(options.timeoutMs / 5, LONGEST_LOOK_MS);
+    this.#lookMs = Math.min(options.timeoutMs / 5, MAX_LOOK_MS);
     this.#attempts = Array.from({ length: options.count }, (_, index) => this.#attempt(index + 1, 1, 0));
   }
 
@@ -208,7 +208,7 @@ export class Pods {
   }
 
   #waitMs(failures: number): number {
-    return Math.min(this.#lookMs * 2 ** failures, LONGEST_WAIT_MS);
+    return Math.min(this.#lookMs * 2 ** failures, MAX_WAIT_MS);
   }
 }
 

@@ -1,6 +1,6 @@
 import { resolve } from "node:path";
 import { z } from "zod";
-import { nearest } from "../../protocol/nearest.js";
+import { nearest } from "../../util/nearest.js";
 import { exceeds, formatQuantity, LARGEST, parseQuantity, times } from "./quantity.js";
 
 /** The start of the labels and volumes that the scheduler adds itself. */

@@ -2,7 +2,7 @@ import type { V1Pod } from "@kubernetes/client-node";
 import { CONTAINER } from "./manifests.js";
 
 const USUAL_WAITS = ["ContainerCreating", "PodInitializing"];
-const MOST_CHARACTERS = 1000;
+const MAX_CHARACTERS = 1000;
 
 const stateOf = ({ status }: V1Pod) => status?.containerStatuses?.find(({ name }) => name === CONTAINER)?.state;
 
@@ -13,7 +13,7 @@ export function failureOf(pod: V1Pod): string | undefined {
   const ended = stateOf(pod)?.terminated;
   if (!ended && phase !== "Failed" && phase !== "Succeeded") return undefined;
   const what = ended ? `its worker ended with code ${ended.exitCode}` : "it has ended";
-  const details = [reason ?? ended?.reason, (message ?? ended?.message)?.trim().slice(-MOST_CHARACTERS)];
+  const details = [reason ?? ended?.reason, (message ?? ended?.message)?.trim().slice(-MAX_CHARACTERS)];
   return [what, ...details].filter(Boolean).join(": ");
 }
 
@@ -21,5 +21,5 @@ export function failureOf(pod: V1Pod): string | undefined {
 export function obstacleOf(pod: V1Pod): { reason: string; message: string } | undefined {
   const unscheduled = pod.status?.conditions?.find(({ type, status }) => type === "PodScheduled" && status === "False");
   const { reason, message = "" } = unscheduled ?? stateOf(pod)?.waiting ?? {};
-  return reason && !USUAL_WAITS.includes(reason) ? { reason, message: message.slice(0, MOST_CHARACTERS) } : undefined;
+  return reason && !USUAL_WAITS.includes(reason) ? { reason, message: message.slice(0, MAX_CHARACTERS) } : undefined;
 }

@@ -31,7 +31,7 @@ export function serveParent(open: (start: Start) => Promise<Opened>): void {
   };
   process.on("message", (message: ToWorker) => {
     if (message.kind === "start") void start(message);
-    else if (message.kind === "notice") worker?.hear(message.notice);
+    else if (message.kind === "notice") worker?.onNotice(message.notice);
     else if (worker) run(worker, message.task);
   });
   process.on("disconnect", () => void Promise.resolve(worker?.close()).finally(() => process.exit()));
@@ -41,7 +41,7 @@ export function serveParent(open: (start: Start) => Promise<Opened>): void {
 }
 
 function run(worker: TaskRunner, task: Task): void {
-  let left = task.orders.length;
+  let left = task.jobs.length;
   const answer = (answers: readonly Answer[]) => {
     left -= answers.length;
     send({ kind: "answers", task: task.id, answers, last: left === 0 });

@@ -1,14 +1,14 @@
 import { rm } from "node:fs/promises";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
-import { linkedController, onAbort } from "../../protocol/abort.js";
 import { messageOf } from "../../protocol/errors.js";
+import { linkedController, onAbort } from "../../util/abort.js";
 import type { Transport, TransportEvents } from "../transport.js";
 import { Child, type ChildOptions } from "./child.js";
 
 const FIRST_RETRY_MS = 100;
 /** A worker that lives this long also ends the back-off. */
-const LONGEST_RETRY_MS = 10_000;
+const MAX_RETRY_MS = 10_000;
 
 export interface ProcessOptions extends ChildOptions {
   readonly workers: number;
@@ -51,8 +51,8 @@ export class ProcessTransport implements Transport {
       const { how, livedMs } = await this.#live(worker, events, ready);
       failed(new Error(`a worker could not start: ${how}`));
       if (signal.aborted) return;
-      if (livedMs >= LONGEST_RETRY_MS) failures = 0;
-      const retryMs = Math.min(FIRST_RETRY_MS * 2 ** failures, LONGEST_RETRY_MS);
+      if (livedMs >= MAX_RETRY_MS) failures = 0;
+      const retryMs = Math.min(FIRST_RETRY_MS * 2 ** failures, MAX_RETRY_MS);
       this.#options.log.warn({ worker, retryMs }, `a worker will be replaced: ${how}`);
       await sleep(retryMs, undefined, { signal }).catch(() => {});
     }

@@ -1,15 +1,15 @@
 import { hash, randomUUID } from "node:crypto";
 import type { Relay } from "bullmq";
-import { linkedController, untilAborted } from "../../protocol/abort.js";
 import { messageOf } from "../../protocol/errors.js";
+import { linkedController, untilAborted } from "../../util/abort.js";
 import { type Connect, type Connection, loadDatastore } from "./datastore.js";
 import { BEATS, type Message, readMessage } from "./messages.js";
 
 const JOIN_MS = 5000;
 const CLOSE_MS = 2000;
 /** A short failover timeout is no reason to give up a connection that is only busy. */
-const LEAST_PATIENCE_MS = 5000;
-const MOST_MESSAGE_BYTES = 64 * 2 ** 20;
+const MIN_TIMEOUT_MS = 5000;
+const MAX_MESSAGE_BYTES = 64 * 2 ** 20;
 
 export interface QueueOptions {
   /** Of a Redis or a PostgreSQL. */
@@ -50,7 +50,7 @@ export class Exchange {
     this.#options = options;
     this.#group = group;
     this.#hear = hear;
-    this.#patienceMs = Math.max(options.timeoutMs, LEAST_PATIENCE_MS);
+    this.#patienceMs = Math.max(options.timeoutMs, MIN_TIMEOUT_MS);
   }
 
   get connected(): boolean {
@@ -104,7 +104,7 @@ export class Exchange {
       leaseDuration: Math.ceil(2 * this.#patienceMs),
       heartbeatInterval: beatMs,
       blockTimeout: beatMs,
-      maxMessageSize: MOST_MESSAGE_BYTES,
+      maxMessageSize: MAX_MESSAGE_BYTES,
     });
     const attempt = linkedController(this.#closed.signal);
     const timer = setTimeout(() => attempt.abort(new Error("no answer in time")), connection.connectMs + JOIN_MS);

@@ -1,7 +1,7 @@
 import type { Exchange } from "./exchange.js";
 import { BEATS, type Item, type MessageOf } from "./messages.js";
 
-const MOST_ITEMS = 64;
+const MAX_ITEMS = 64;
 
 /** `silent` alone can be the peer's fault. */
 export type Ending = "silent" | "interrupted" | "closed";
@@ -70,7 +70,7 @@ export class Link {
     await new Promise(setImmediate);
     const [from, link] = [this.#exchange.address, this.#id];
     while (!this.#ended) {
-      const items = this.#outbox.splice(0, MOST_ITEMS);
+      const items = this.#outbox.splice(0, MAX_ITEMS);
       const arrived = await this.#exchange.send(this.#peer, { kind: "frame", from, link, number: this.#sent++, items });
       if (!arrived) void this.#end("interrupted");
       if (this.#outbox.length === 0) break;

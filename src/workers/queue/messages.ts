@@ -19,7 +19,7 @@ const notice = z.union([
 
 const item = z.discriminatedUnion("kind", [
   // From a server.
-  z.object({ kind: z.literal("task"), id: z.string(), orders: z.array(z.unknown()).readonly() }),
+  z.object({ kind: z.literal("task"), id: z.string(), jobs: z.array(z.unknown()).readonly() }),
   z.object({ kind: z.literal("notice"), notice }),
   // From a worker.
   z.object({

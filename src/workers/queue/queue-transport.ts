@@ -105,12 +105,12 @@ class QueuedWorker implements RemoteWorker {
     this.#events = events;
   }
 
-  run({ id, orders }: Task, answer: Running["answer"]): Promise<void> {
+  run({ id, jobs }: Task, answer: Running["answer"]): Promise<void> {
     return new Promise((resolve, reject) => {
       if (this.state !== "joined")
         return reject(new WorkerLost(`the worker ${this.name} has left`, { blameless: true }));
       this.#running.set(id, { answer, resolve, reject });
-      this.link.send({ kind: "task", id, orders });
+      this.link.send({ kind: "task", id, jobs });
     });
   }
 

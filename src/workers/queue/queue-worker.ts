@@ -23,7 +23,7 @@ interface Server {
 interface Held {
   readonly server: Server;
   readonly task: Task;
-  /** The orders that were cancelled while it waited. */
+  /** The jobs that were cancelled while it waited. */
   readonly cancelled: Set<number>;
 }
 
@@ -95,7 +95,7 @@ export class QueueWorker {
         this.#servers.delete(id);
         // Nobody would hear their answers.
         for (const { task } of server.tasks.values()) {
-          this.#notice(server, { cancel: { task: task.id, places: [...task.orders.keys()] } });
+          this.#notice(server, { cancel: { task: task.id, places: [...task.jobs.keys()] } });
         }
       },
     });
@@ -107,7 +107,7 @@ export class QueueWorker {
   #take(server: Server, item: Item): void {
     if (item.kind === "notice") this.#notice(server, item.notice);
     if (item.kind !== "task") return;
-    const held = { server, task: { id: item.id, orders: item.orders }, cancelled: new Set<number>() };
+    const held = { server, task: { id: item.id, jobs: item.jobs }, cancelled: new Set<number>() };
     server.tasks.set(item.id, held);
     if (this.#leaving) this.#giveBack(held);
     else if (this.freeSlots === 0) this.#waiting.add(held);
@@ -120,9 +120,9 @@ export class QueueWorker {
 
   #notice(server: Server, notice: Notice): void {
     const held = "cancel" in notice ? server.tasks.get(notice.cancel.task) : undefined;
-    if (!("cancel" in notice && held && this.#waiting.has(held))) return void this.#runner.hear(notice);
+    if (!("cancel" in notice && held && this.#waiting.has(held))) return void this.#runner.onNotice(notice);
     for (const place of notice.cancel.places) held.cancelled.add(place);
-    if (held.cancelled.size >= held.task.orders.length) this.#giveBack(held);
+    if (held.cancelled.size >= held.task.jobs.length) this.#giveBack(held);
   }
 
   #run(held: Held): void {
@@ -136,7 +136,7 @@ export class QueueWorker {
         this.#release(held, "done");
       });
     this.#running.add(running);
-    if (cancelled.size > 0) this.#runner.hear({ cancel: { task: task.id, places: [...cancelled] } });
+    if (cancelled.size > 0) this.#runner.onNotice({ cancel: { task: task.id, places: [...cancelled] } });
   }
 
   #giveBack(held: Held): void {

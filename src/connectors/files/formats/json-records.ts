@@ -1,7 +1,7 @@
 import { parse } from "lossless-json";
 import { messageOf } from "../../../protocol/errors.js";
 import { excerpt, Unreadable } from "../file-table.js";
-import { LONGEST_RECORD } from "../text/lines.js";
+import { MAX_RECORD_LENGTH } from "../text/lines.js";
 
 /** A number as it was written. */
 export class JsonNumber {
@@ -74,7 +74,7 @@ export class JsonSplitter {
     }
     if (!this.#open) return;
     this.#open.text += piece.slice(from);
-    if (this.#open.text.length > LONGEST_RECORD)
+    if (this.#open.text.length > MAX_RECORD_LENGTH)
       throw new Unreadable("a record is longer than 64 MB", `line ${this.#open.line}`);
   }
 

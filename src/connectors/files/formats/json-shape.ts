@@ -8,7 +8,7 @@ import { isObject, type Json, JsonNumber } from "./json-records.js";
 export type Kind = "boolean" | "string" | "integer" | "long" | "fraction" | "precise" | "array" | "object";
 
 /** An object with more keys than this is a look-up table, not a record. */
-const MOST_FIELDS = 200;
+const MAX_FIELDS = 200;
 const [LEAST = 0n, GREATEST = 0n] = integerRange("BIGINT") ?? [];
 
 const HOLDS: Readonly<Record<SqlType, readonly Kind[]>> = {
@@ -34,7 +34,7 @@ export class Shape {
       for (const element of value) this.#element.add(element, line);
     } else if (isObject(value)) {
       for (const [key, member] of Object.entries(value)) {
-        if (!this.#fields.has(key) && this.#fields.size <= MOST_FIELDS) this.#fields.set(key, new Shape());
+        if (!this.#fields.has(key) && this.#fields.size <= MAX_FIELDS) this.#fields.set(key, new Shape());
         this.#fields.get(key)?.add(member, line);
       }
     }
@@ -57,7 +57,7 @@ export class Shape {
     const lines = [...this.kinds].map(([kind, line]) => (allowed.includes(kind) ? undefined : line));
     if (structure.kind === "list") lines.push(this.#element?.misfit(structure.element));
     if (structure.kind === "struct") {
-      if (this.#fields.size > MOST_FIELDS) lines.push(this.kinds.get("object"));
+      if (this.#fields.size > MAX_FIELDS) lines.push(this.kinds.get("object"));
       for (const [key, shape] of this.#fields) {
         const field = structure.fields.find(({ name }) => name === key);
         lines.push(field ? shape.misfit(field.structure) : [...shape.kinds.values()][0]);
@@ -79,7 +79,7 @@ export class Shape {
     if (kinds.length === 1 && this.#element) return `${this.#element.#type()}[]`;
     const names = new Set([...this.#fields.keys()].map((key) => key.toLowerCase()));
     const isRecord =
-      names.size === this.#fields.size && names.size <= MOST_FIELDS && ![...names].some((name) => /^$|\0/.test(name));
+      names.size === this.#fields.size && names.size <= MAX_FIELDS && ![...names].some((name) => /^$|\0/.test(name));
     if (kinds.length > 1 || names.size === 0 || !isRecord) return "JSON";
     return `STRUCT(${[...this.#fields].map(([key, shape]) => `${quoteName(key)} ${shape.#type()}`).join(", ")})`;
   }

@@ -10,7 +10,7 @@ import { typeCells } from "../typing/typed-table.js";
 import { isObject, type Json, JsonNumber, JsonSplitter, printJson } from "./json-records.js";
 import { Shape } from "./json-shape.js";
 
-const MOST_COLUMNS = 2000;
+const MAX_COLUMNS = 2000;
 /** The column of records that are not objects. */
 const SOLE_COLUMN = "value";
 /** The column of a file that has shown no key yet. A query that was registered then gets each later record whole. */
@@ -39,8 +39,8 @@ export const readJson: Format = async (input, signal) => {
         if (member instanceof JsonNumber) cells[column.at] = member.text.replace(/e(?=\d)/i, "e+");
         else if (member !== null) cells[column.at] = printJson(member);
       }
-      if (found.size > MOST_COLUMNS)
-        throw new Unreadable(`the records have more than ${MOST_COLUMNS} keys; ${READ_WHOLE}`, `line ${line}`);
+      if (found.size > MAX_COLUMNS)
+        throw new Unreadable(`the records have more than ${MAX_COLUMNS} keys; ${READ_WHOLE}`, `line ${line}`);
       yield { line, cells };
     }
   }

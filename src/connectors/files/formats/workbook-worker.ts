@@ -1,7 +1,7 @@
 import { createRequire } from "node:module";
 import { Worker } from "node:worker_threads";
-import { onAbort } from "../../../protocol/abort.js";
-import { Slots } from "../../../protocol/slots.js";
+import { onAbort } from "../../../util/abort.js";
+import { Semaphore } from "../../../util/semaphore.js";
 import { Unreadable } from "../file-table.js";
 
 /** A cell that is an object is a formula with no saved result, a date or time, or a string formatted as Text. */
@@ -26,7 +26,7 @@ export interface Sheet {
 export type SheetName = Readonly<{ name: string; hidden: boolean }>;
 
 const HEAP_MB = 1024;
-const workers = new Slots(2);
+const workers = new Semaphore(2);
 
 // SheetJS parses a whole workbook in one synchronous call. In a thread of its own it can be stopped, its memory has a
 // limit, and other queries go on. The thread's code is text so that it runs from the sources and the build alike.

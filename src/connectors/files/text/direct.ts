@@ -8,7 +8,7 @@ import { CR, LF, QUOTE, RecordSplitter, trySplit } from "./records.js";
 import { countFields, mayBeSeveralRows } from "./stray-quotes.js";
 import type { Untidiness } from "./tidy.js";
 
-const LONGEST_LINE = 2 << 20;
+const MAX_LINE_LENGTH = 2 << 20;
 const TAIL_BYTES = 1 << 16;
 
 export interface Direct extends Omit<Untidiness, "unicode"> {
@@ -71,7 +71,7 @@ export async function readDirectly(
   const edges = [...findFooter(lastRows, layout, options), ...suspectedTotals(lastRows, layout, options)];
   if (counter.inQuotes || (counter.mayJoinRows && !options.quote) || edges.length > 0) return undefined;
 
-  const longest = Math.min((await stat(path)).size + 64, LONGEST_LINE);
+  const longest = Math.min((await stat(path)).size + 64, MAX_LINE_LENGTH);
   const columns = Array.from({ length: width }, (_, at) => `c${at}: 'VARCHAR'`);
   // Given `new_line`, DuckDB finds no rows in a file whose lines end in CRLF.
   const from = `read_csv(${quoteText(path)}, auto_detect = false, header = true, strict_mode = true, compression = 'none',
@@ -134,6 +134,6 @@ class RecordCounter {
       start = next;
     }
     // DuckDB refuses a longer record.
-    if (this.inQuotes && this.#begun.length < LONGEST_LINE) this.#begun += lines.slice(recordStart);
+    if (this.inQuotes && this.#begun.length < MAX_LINE_LENGTH) this.#begun += lines.slice(recordStart);
   }
 }

@@ -3,7 +3,7 @@ import { createReadStream } from "node:fs";
 import { open, writeFile } from "node:fs/promises";
 import iconv from "iconv-lite";
 import { excerpt, type Input, Unreadable } from "../file-table.js";
-import { countLines, LONGEST_RECORD } from "./lines.js";
+import { countLines, MAX_RECORD_LENGTH } from "./lines.js";
 
 const CHUNK_BYTES = 1 << 20;
 
@@ -85,7 +85,7 @@ export async function* wholeLines(path: string, signal: AbortSignal): AsyncGener
       rest = [];
     }
     rest.push(chunk.subarray(end));
-    if (rest.length * CHUNK_BYTES > LONGEST_RECORD) throw new Unreadable("it has a line of more than 64 MB");
+    if (rest.length * CHUNK_BYTES > MAX_RECORD_LENGTH) throw new Unreadable("it has a line of more than 64 MB");
   }
   yield Buffer.concat(rest);
 }

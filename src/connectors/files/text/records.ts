@@ -1,6 +1,6 @@
 import { excerpt, Unreadable } from "../file-table.js";
 import type { ReadOptions } from "../settings.js";
-import { countLines, LONGEST_RECORD } from "./lines.js";
+import { countLines, MAX_RECORD_LENGTH } from "./lines.js";
 import { mayBeSeveralRows } from "./stray-quotes.js";
 
 /** A record of delimited text or a row of a sheet. A blank line has no cells, whereas `""` is one empty cell. */
@@ -94,7 +94,7 @@ export class RecordSplitter {
       at = record.end;
     }
     this.#rest = text.slice(at);
-    if (this.#rest.length > LONGEST_RECORD)
+    if (this.#rest.length > MAX_RECORD_LENGTH)
       throw this.#error("a record is longer than 64 MB, so a quote may be left open");
   }
 

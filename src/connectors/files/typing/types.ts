@@ -4,9 +4,9 @@ import type { Family } from "./readings.js";
 // Every `plain` here is SQL for a value in its family's plain spelling: -12.50, 2026-01-31 09:30:00+01:00.
 
 /** Spreadsheets save 9.50 as 9.5, and a watched column should have room for the cents. */
-const LEAST_SCALE = 2;
+const MIN_SCALE = 2;
 /** More places than this are what a program printed of a double. */
-const MOST_WRITTEN_SCALE = 9;
+const MAX_WRITTEN_SCALE = 9;
 const SPARE_DIGITS = 3;
 
 const wholeDigits = (plain: string) =>
@@ -56,9 +56,9 @@ export function candidateTypes(
   if (onlySpecial) return { types: [], certain: true };
   if (special || digits + written > 38) return { types: ["DOUBLE"], certain: false };
   if (written === 0) return { types: digits < 19 ? ["BIGINT"] : ["BIGINT", "HUGEINT"], certain: true };
-  const scale = Math.min(Math.max(written, LEAST_SCALE), 38 - digits);
+  const scale = Math.min(Math.max(written, MIN_SCALE), 38 - digits);
   const decimal = `DECIMAL(${digits + scale + SPARE_DIGITS <= 18 ? 18 : 38},${scale})`;
-  return { types: preferDouble || written > MOST_WRITTEN_SCALE ? ["DOUBLE", decimal] : [decimal], certain: true };
+  return { types: preferDouble || written > MAX_WRITTEN_SCALE ? ["DOUBLE", decimal] : [decimal], certain: true };
 }
 
 /** SQL that is true if the cast to `type` succeeds and changes nothing, and otherwise false or NULL. */

@@ -1,5 +1,5 @@
-import { type ColumnRef, type Comparison, conjunctsOf, connect, type Expr } from "../../../connectors/expr.js";
 import { TAG } from "../../../duckdb/macros/macro.js";
+import { type ColumnRef, type Comparison, conjunctsOf, connect, type Expr } from "../../../plan/expr.js";
 import type { SqlType } from "../../../protocol/sql-types.js";
 import { childrenOf, type Node, nodeAt, nodesAt } from "../../../sql/tree.js";
 import { anyOf, compare, isNull, not } from "../expressions.js";

@@ -1,4 +1,4 @@
-import type { Aggregate } from "../../../connectors/plan.js";
+import type { Aggregate } from "../../../plan/plan.js";
 import { isFloat } from "../../../protocol/sql-types.js";
 import { type Node, nodeAt, nodesAt } from "../../../sql/tree.js";
 import type { Read, Reading } from "./reading.js";

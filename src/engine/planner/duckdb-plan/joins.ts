@@ -1,12 +1,12 @@
-import { conjunctsOf, type Expr } from "../../../connectors/expr.js";
-import type { Plan } from "../../../connectors/plan.js";
+import { conjunctsOf, type Expr } from "../../../plan/expr.js";
+import type { Plan } from "../../../plan/plan.js";
 import { type Node, nodeAt, nodesAt } from "../../../sql/tree.js";
 import { uniqueOn } from "../facts.js";
 import type { Opaque } from "../nodes.js";
 import { readComparison, UnreadablePlan } from "./expressions.js";
-import type { Read, Reading, Surroundings } from "./reading.js";
+import type { Dependencies, Read, Reading } from "./reading.js";
 
-export function readJoin(reading: Reading, node: Node, around: Surroundings): Read {
+export function readJoin(reading: Reading, node: Node, around: Dependencies): Read {
   const [left, right] = readSides(reading, node, around);
   const both = [...left.outputs, ...right.outputs];
   const on: Expr[] = nodesAt(node, "conditions").map((condition) =>
@@ -68,7 +68,7 @@ export function readJoin(reading: Reading, node: Node, around: Surroundings): Re
 }
 
 /** One side of a DELIM_JOIN is computed from the distinct values of the other. */
-function readSides(reading: Reading, node: Node, around: Surroundings): [Read, Read] {
+function readSides(reading: Reading, node: Node, around: Dependencies): [Read, Read] {
   const [first, second] = nodesAt(node, "children");
   if (node.type !== "LOGICAL_DELIM_JOIN") return [reading.read(first, around), reading.read(second, around)];
   const outer = reading.read(node.delim_flipped ? second : first, around);

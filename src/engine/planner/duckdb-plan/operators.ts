@@ -1,5 +1,5 @@
-import { type ColumnRef, conjunctsOf, type Expr } from "../../../connectors/expr.js";
-import type { Computed, Plan } from "../../../connectors/plan.js";
+import { type ColumnRef, conjunctsOf, type Expr } from "../../../plan/expr.js";
+import type { Computed, Plan } from "../../../plan/plan.js";
 import { type Node, nodeAt, nodesAt, textsAt } from "../../../sql/tree.js";
 import { slotOfLimit } from "../../binding/placeholders.js";
 import type { Ids } from "../ids.js";
@@ -8,11 +8,11 @@ import type { UsedTable } from "../used-tables.js";
 import { UnreadablePlan } from "./expressions.js";
 import { readAggregate, readDistinct, readWindow } from "./groupings.js";
 import { readJoin } from "./joins.js";
-import { type Read, Reading, type Surroundings } from "./reading.js";
+import { type Dependencies, type Read, Reading } from "./reading.js";
 import { OTHER_TYPE, readType, readValue } from "./values.js";
 
 /** A CTE is read once for each use, so nested ones can multiply. */
-const MOST_OPERATORS = 5000;
+const MAX_OPERATORS = 5000;
 
 /** DuckDB's logical plan as ours. Throws `UnreadablePlan`. */
 export function readPlan(
@@ -22,7 +22,7 @@ export function readPlan(
 ): Read & { unfaithful: string | undefined } {
   let operators = 0;
   const reading = new Reading(tables, ids, (self, node, around) => {
-    if (++operators > MOST_OPERATORS) throw new UnreadablePlan("too many steps");
+    if (++operators > MAX_OPERATORS) throw new UnreadablePlan("too many steps");
     if (["left_projection_map", "right_projection_map"].some((map) => textsAt(node, map).length > 0)) {
       throw new UnreadablePlan("a join that drops columns");
     }
@@ -35,7 +35,7 @@ export function readPlan(
   return { ...reading.read(root, { ctes: new Map() }), unfaithful: reading.unfaithful };
 }
 
-function readOperator(reading: Reading, node: Node, around: Surroundings): Read {
+function readOperator(reading: Reading, node: Node, around: Dependencies): Read {
   const children = nodesAt(node, "children");
   const input = () => reading.read(children[0], around);
   const inputs = () => children.map((child) => reading.read(child, around));
@@ -218,7 +218,7 @@ function readSetOperation(reading: Reading, kind: string, node: Node, branches: 
   return { plan: { kind: "union", branches, columns }, outputs: columns };
 }
 
-function cte(reading: Reading, definition: Node | undefined, around: Surroundings): () => Read {
+function cte(reading: Reading, definition: Node | undefined, around: Dependencies): () => Read {
   let uses = 0;
   return () => {
     // Two runs of it might break a tie or round a sum differently, where DuckDB runs it once.

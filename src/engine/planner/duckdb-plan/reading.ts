@@ -1,5 +1,5 @@
-import type { ColumnRef, Expr } from "../../../connectors/expr.js";
-import type { Query } from "../../../connectors/plan.js";
+import type { ColumnRef, Expr } from "../../../plan/expr.js";
+import type { Query } from "../../../plan/plan.js";
 import type { SqlType } from "../../../protocol/sql-types.js";
 import type { Node } from "../../../sql/tree.js";
 import type { Ids } from "../ids.js";
@@ -13,7 +13,7 @@ export interface Read extends Query {
 }
 
 /** What an operator can refer to outside itself. */
-export interface Surroundings {
+export interface Dependencies {
   /** Reads a CTE anew, under ids of its own. */
   readonly ctes: ReadonlyMap<unknown, () => Read>;
   /** The outer side of the nearest correlated subquery, with the values that the subquery takes from it. */
@@ -27,12 +27,12 @@ export class Reading {
   readonly byOperator = new Map<unknown, readonly ColumnRef[]>();
   /** Why the plan, though a safe guide to what is needed from the tables, must not be run in place of the query. */
   unfaithful: string | undefined;
-  readonly read: (node: Node | undefined, around: Surroundings) => Read;
+  readonly read: (node: Node | undefined, around: Dependencies) => Read;
 
   constructor(
     tables: readonly UsedTable[],
     ids: Ids,
-    read: (reading: Reading, node: Node, around: Surroundings) => Read,
+    read: (reading: Reading, node: Node, around: Dependencies) => Read,
   ) {
     this.tables = tables;
     this.ids = ids;

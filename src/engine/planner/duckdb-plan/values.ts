@@ -1,4 +1,4 @@
-import type { Expr } from "../../../connectors/expr.js";
+import type { Expr } from "../../../plan/expr.js";
 import { decimalShape, integerRange, type SqlType, TIMESTAMPTZ } from "../../../protocol/sql-types.js";
 import { isNode, type Node, nodeAt, nodesAt } from "../../../sql/tree.js";
 

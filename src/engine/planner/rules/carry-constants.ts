@@ -1,5 +1,5 @@
-import { type Expr, replaceColumns, underlyingColumn } from "../../../connectors/expr.js";
-import { mapInputs, type Plan } from "../../../connectors/plan.js";
+import { type Expr, replaceColumns, underlyingColumn } from "../../../plan/expr.js";
+import { mapInputs, type Plan } from "../../../plan/plan.js";
 import { wireTypeOf } from "../../../protocol/sql-types.js";
 import { cannotFail, distinctExprs, exprKey } from "../expressions.js";
 import { knownAbout } from "../facts.js";

@@ -1,4 +1,4 @@
-import type { ColumnRef, Expr } from "../../../connectors/expr.js";
+import type { ColumnRef, Expr } from "../../../plan/expr.js";
 import { compare, constant } from "../expressions.js";
 import { neverNull } from "../facts.js";
 import type { Rule } from "../nodes.js";

@@ -1,5 +1,5 @@
-import { type Expr, underlyingColumn } from "../../../connectors/expr.js";
-import { type Computed, mapInputs, nodesOf, type Plan, type PlanOf } from "../../../connectors/plan.js";
+import { type Expr, underlyingColumn } from "../../../plan/expr.js";
+import { type Computed, mapInputs, nodesOf, type Plan, type PlanOf } from "../../../plan/plan.js";
 import {
   aggregateCannotFail,
   cannotFail,

@@ -1,4 +1,4 @@
-import { nodesOf, type Plan } from "../../../connectors/plan.js";
+import { nodesOf, type Plan } from "../../../plan/plan.js";
 import { equalSides, exprKey, inline, readsAny, readsOnly } from "../expressions.js";
 import { idsOf, type Opaque, type Rule, select } from "../nodes.js";
 

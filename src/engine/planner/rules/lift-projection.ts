@@ -1,4 +1,4 @@
-import { partsOf } from "../../../connectors/expr.js";
+import { partsOf } from "../../../plan/expr.js";
 import { inline } from "../expressions.js";
 import type { Rule } from "../nodes.js";
 

@@ -1,4 +1,4 @@
-import { inputsOf, type Plan } from "../../../connectors/plan.js";
+import { inputsOf, type Plan } from "../../../plan/plan.js";
 import type { Leaf } from "../nodes.js";
 import { opaquePart } from "../print.js";
 

@@ -1,5 +1,5 @@
-import type { Expr } from "../../../connectors/expr.js";
-import { inputsOf } from "../../../connectors/plan.js";
+import type { Expr } from "../../../plan/expr.js";
+import { inputsOf } from "../../../plan/plan.js";
 import { compare } from "../expressions.js";
 import { neverNull } from "../facts.js";
 import type { Rule } from "../nodes.js";

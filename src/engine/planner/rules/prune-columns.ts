@@ -1,5 +1,5 @@
-import { type ColumnRef, columnsIn, type Expr } from "../../../connectors/expr.js";
-import { expressionsOf, mapInputs, nodesOf, type Plan, type Query } from "../../../connectors/plan.js";
+import { type ColumnRef, columnsIn, type Expr } from "../../../plan/expr.js";
+import { expressionsOf, mapInputs, nodesOf, type Plan, type Query } from "../../../plan/plan.js";
 import type { Opaque } from "../nodes.js";
 
 /** Drops every column that makes no difference to the result, so that no source is asked for it. */

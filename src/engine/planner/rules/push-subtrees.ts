@@ -1,14 +1,6 @@
-import { type Expr, underlyingColumn } from "../../../connectors/expr.js";
-import {
-  expressionsOf,
-  inputsOf,
-  mapInputs,
-  nodesOf,
-  type Plan,
-  type PlanOf,
-  type Query,
-} from "../../../connectors/plan.js";
-import type { ActiveConnector } from "../../active-connectors.js";
+import { type Expr, underlyingColumn } from "../../../plan/expr.js";
+import { expressionsOf, inputsOf, mapInputs, nodesOf, type Plan, type PlanOf, type Query } from "../../../plan/plan.js";
+import type { ActiveConnector } from "../../connectors/active-connectors.js";
 import type { KeySettings } from "../../environment.js";
 import { components, idsOfAll } from "../components.js";
 import { estimate, isSampled } from "../estimates.js";

@@ -1,16 +1,16 @@
-import { columnsOf, nodesOf, type Plan } from "../../../connectors/plan.js";
+import { columnsOf, nodesOf, type Plan } from "../../../plan/plan.js";
 import { estimate, isSampled } from "../estimates.js";
 import { leavesOf } from "../nodes.js";
 import { soleSource } from "../remote.js";
 
 /** With fewer rows for each group, fetching the groups costs more than computing them again. */
-const LEAST_ROWS_A_GROUP = 10;
+const MIN_ROWS_PER_GROUP = 10;
 
 /** The large groupings that a source would be asked for in the same words more than once, as a CTE with two uses is. */
 export function repeatedGroupings(root: Plan, leastRows: number): ReadonlySet<Plan> {
   const large = nodesOf(root).filter((node) => {
     if (node.kind !== "aggregate" || node.groups.length === 0 || !leavesOf(node).every(isSampled)) return false;
-    return estimate(node.input).rows >= Math.max(leastRows, estimate(node).rows * LEAST_ROWS_A_GROUP);
+    return estimate(node.input).rows >= Math.max(leastRows, estimate(node).rows * MIN_ROWS_PER_GROUP);
   });
   if (large.length < 2) return new Set();
   const asked = large.map((plan) => {

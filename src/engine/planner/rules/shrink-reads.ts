@@ -1,4 +1,4 @@
-import type { ColumnRef, Expr } from "../../../connectors/expr.js";
+import type { ColumnRef, Expr } from "../../../plan/expr.js";
 import {
   type Aggregate,
   type Computed,
@@ -9,7 +9,7 @@ import {
   type Plan,
   type PlanOf,
   type Query,
-} from "../../../connectors/plan.js";
+} from "../../../plan/plan.js";
 import { estimate, isSampled } from "../estimates.js";
 import { aggregateCannotFail, constant, readsAny, readsOnly } from "../expressions.js";
 import type { Ids } from "../ids.js";
@@ -19,7 +19,7 @@ import { isKeyType } from "../samples.js";
 import { limitScans } from "./limit-scans.js";
 
 /** A source is asked to group only if it has about this many rows for each group. */
-const LEAST_ROWS_A_GROUP = 3;
+const MIN_ROWS_PER_GROUP = 3;
 /** The aggregate that makes a total of each one's parts. */
 const TOTALS: Readonly<Record<string, string>> = {
   count_star: "sum",
@@ -95,7 +95,7 @@ function groupedLeaf({ leaf, own }: Read, columns: readonly ColumnRef[], aggrega
   if (columns.length === 0 || !columns.every(({ type }) => isKeyType(type)) || !isSampled(leaf)) return undefined;
   const input = select([isTable(leaf) ? leaf : leaf.query.plan], own);
   const plan: Plan = { kind: "aggregate", input, groups: columns.map((as) => ({ as, expr: as })), aggregates };
-  return estimate(plan).rows * LEAST_ROWS_A_GROUP <= estimate(input).rows ? remoteLeaf(plan, idsOf(plan)) : undefined;
+  return estimate(plan).rows * MIN_ROWS_PER_GROUP <= estimate(input).rows ? remoteLeaf(plan, idsOf(plan)) : undefined;
 }
 
 /** EXISTS needs each value once. */

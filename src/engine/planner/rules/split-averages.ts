@@ -1,5 +1,5 @@
-import type { Expr } from "../../../connectors/expr.js";
-import { type Aggregate, type Computed, columnsOf, mapInputs, type Plan } from "../../../connectors/plan.js";
+import type { Expr } from "../../../plan/expr.js";
+import { type Aggregate, type Computed, columnsOf, mapInputs, type Plan } from "../../../plan/plan.js";
 import { decimalShape, type SqlType } from "../../../protocol/sql-types.js";
 import type { Ids } from "../ids.js";
 import { AVERAGE } from "../print.js";

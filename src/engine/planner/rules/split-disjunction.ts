@@ -1,4 +1,4 @@
-import { conjunctsOf } from "../../../connectors/expr.js";
+import { conjunctsOf } from "../../../plan/expr.js";
 import { cannotFail, exprKey, readsAny, readsOnly, weaken } from "../expressions.js";
 import { idsOf, type Rule } from "../nodes.js";
 

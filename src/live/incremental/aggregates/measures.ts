@@ -1,5 +1,5 @@
-import type { Expr } from "../../../connectors/expr.js";
-import type { Aggregate } from "../../../connectors/plan.js";
+import type { Expr } from "../../../plan/expr.js";
+import type { Aggregate } from "../../../plan/plan.js";
 import { decimalShape, type SqlType } from "../../../protocol/sql-types.js";
 import { rangeOf } from "../../values/forms.js";
 import { multiply, powerOfTen } from "../../values/int.js";

@@ -1,7 +1,7 @@
-import type { Expr } from "../../../connectors/expr.js";
-import type { Plan, PlanOf, Query } from "../../../connectors/plan.js";
 import type { Opaque } from "../../../engine/planner/nodes.js";
 import type { LogicalPlan } from "../../../engine/statement.js";
+import type { Expr } from "../../../plan/expr.js";
+import type { Plan, PlanOf, Query } from "../../../plan/plan.js";
 import { assertNever } from "../../../protocol/errors.js";
 import { add, type Int } from "../../values/int.js";
 import { printIsoInterval } from "../../values/intervals.js";
@@ -26,7 +26,7 @@ import { rowOrder, sortKeysOf } from "./ordering.js";
 import type { Closing, WindowFinder } from "./window-finder.js";
 
 /** A correlated subquery is built on a copy of its outer side, so nested ones multiply. */
-const MOST_NODES = 5000;
+const MAX_NODES = 5000;
 
 export interface Windowing {
   readonly finder: WindowFinder;
@@ -57,7 +57,7 @@ export class Builder {
 
   /** The flow has at least those of the plan's columns that are `needed`. */
   #build(plan: Plan, needed: Needed): Flow {
-    if (++this.#nodes > MOST_NODES) throw new Refusal("it has too many steps");
+    if (++this.#nodes > MAX_NODES) throw new Refusal("it has too many steps");
     const { show } = this.#plan;
     switch (plan.kind) {
       case "scan":

@@ -1,5 +1,5 @@
-import { type ColumnRef, columnsIn, type Expr } from "../../../connectors/expr.js";
-import type { Computed } from "../../../connectors/plan.js";
+import { type ColumnRef, columnsIn, type Expr } from "../../../plan/expr.js";
+import type { Computed } from "../../../plan/plan.js";
 import { evaluator, type Layout, predicate } from "../expressions/evaluator.js";
 import { Filter } from "../operators/filter.js";
 import type { Operator } from "../operators/operator.js";

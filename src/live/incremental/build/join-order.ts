@@ -1,6 +1,6 @@
-import { type Expr, underlyingColumn } from "../../../connectors/expr.js";
-import type { Plan } from "../../../connectors/plan.js";
 import { readsAny, readsOnly } from "../../../engine/planner/expressions.js";
+import { type Expr, underlyingColumn } from "../../../plan/expr.js";
+import type { Plan } from "../../../plan/plan.js";
 import { type Flow, filtered, type Needed, reading, type Show } from "./flow.js";
 import { equalityOf, joined } from "./joins.js";
 

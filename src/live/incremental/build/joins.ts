@@ -1,5 +1,5 @@
-import type { ColumnRef, Expr } from "../../../connectors/expr.js";
 import { compare, constant, equalSides, isNull, readsAny, readsOnly } from "../../../engine/planner/expressions.js";
+import type { ColumnRef, Expr } from "../../../plan/expr.js";
 import { Refusal } from "../dataflow.js";
 import { isKeyType, predicate } from "../expressions/evaluator.js";
 import { Join, type JoinShape } from "../operators/join.js";

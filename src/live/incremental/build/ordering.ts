@@ -1,5 +1,5 @@
-import type { ColumnRef, Expr } from "../../../connectors/expr.js";
-import { type Computed, mapInputs, type Plan, type SortKey } from "../../../connectors/plan.js";
+import type { ColumnRef, Expr } from "../../../plan/expr.js";
+import { type Computed, mapInputs, type Plan, type SortKey } from "../../../plan/plan.js";
 import type { SqlType } from "../../../protocol/sql-types.js";
 import { unpackInterval } from "../../values/intervals.js";
 import { compareValues } from "../../values/order.js";

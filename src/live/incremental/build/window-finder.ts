@@ -1,6 +1,6 @@
-import { type Expr, underlyingColumn } from "../../../connectors/expr.js";
-import { expressionsOf, inputsOf, nodesOf, type Plan, type PlanOf } from "../../../connectors/plan.js";
 import { equalSides, exprKey } from "../../../engine/planner/expressions.js";
+import { type Expr, underlyingColumn } from "../../../plan/expr.js";
+import { expressionsOf, inputsOf, nodesOf, type Plan, type PlanOf } from "../../../plan/plan.js";
 import { constantIn } from "../expressions/function.js";
 import { fixedLength, isTimestamp } from "../expressions/time.js";
 

@@ -1,4 +1,4 @@
-import type { Comparison, Expr } from "../../../connectors/expr.js";
+import type { Comparison, Expr } from "../../../plan/expr.js";
 import { assertNever } from "../../../protocol/errors.js";
 import type { SqlType } from "../../../protocol/sql-types.js";
 import { compareValues, type Order, orderOf } from "../../values/order.js";

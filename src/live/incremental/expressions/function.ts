@@ -1,4 +1,4 @@
-import type { Constant, Expr } from "../../../connectors/expr.js";
+import type { Constant, Expr } from "../../../plan/expr.js";
 import type { SqlType } from "../../../protocol/sql-types.js";
 import { reserve } from "../../memory.js";
 import { Codec } from "../../values/codec.js";

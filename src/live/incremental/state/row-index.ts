@@ -3,7 +3,7 @@ import { hashAt, hashRow } from "../../values/hash.js";
 import { bytesOfRow, type Row, sameRow, sameValue } from "../../values/value.js";
 import { type Hashed, HashTable, without } from "./hash-table.js";
 
-const LONGEST_CHAIN = 8;
+const MAX_CHAIN_LENGTH = 8;
 const ENTRY_BYTES = 76;
 const BUCKET_BYTES = 76;
 
@@ -91,7 +91,7 @@ export class RowIndex {
     const bytes = ENTRY_BYTES + bytesOfRow(entry.row);
     reserve(bytes + BUCKET_BYTES);
     this.bytes += bytes;
-    if (!bucket.table && length >= LONGEST_CHAIN) {
+    if (!bucket.table && length >= MAX_CHAIN_LENGTH) {
       bucket.table = new HashTable();
       while (bucket.first) {
         const moved: Entry = bucket.first;

@@ -1,0 +1,74 @@
+import { urlToHttpOptions } from "node:url";
+import { ErrorCode, RpcError } from "../../../protocol/errors.js";
+
+/** A webhook's settings, ready for use. Beyond its origin, the URL may be as secret as the keys are. */
+export interface Endpoint {
+  readonly url: URL;
+  /** Each one signs every message, so that a receiver can change its secret with no gap. */
+  readonly keys: readonly Buffer[];
+  readonly timeoutSeconds: number;
+  readonly maxBytes: number;
+}
+
+const MEMBERS = ["url", "secret", "timeout", "max-bytes"];
+const TIMEOUT_SECONDS = 15;
+const MAX_TIMEOUT_SECONDS = 600;
+/** Below the 100 kB that Express takes by default. */
+const BODY_BYTES = { least: 1000, usual: 64_000, most: 16_000_000 };
+const KEY_BYTES = { least: 24, most: 64 };
+const MAX_SECRETS = 4;
+const SECRET = /^(?:whsec_)?([A-Za-z\d+/]+={0,2})$/;
+
+/** No refusal repeats what it was given: a secret may stand in any wrong place. */
+export function badWebhook(problem: string): RpcError {
+  return new RpcError(ErrorCode.invalidParams, `webhook: ${problem}`);
+}
+
+export function parseEndpoint(given: unknown): Endpoint {
+  if (typeof given !== "object" || given === null || Array.isArray(given)) {
+    throw badWebhook('expected an object with "url" and "secret"');
+  }
+  if (Object.keys(given).some((member) => !MEMBERS.includes(member))) {
+    throw badWebhook(`it has an unknown member: use ${MEMBERS.join(", ")}`);
+  }
+  const members = given as Readonly<Record<string, unknown>>;
+  const timeoutSeconds = members.timeout ?? TIMEOUT_SECONDS;
+  if (typeof timeoutSeconds !== "number" || !(timeoutSeconds > 0 && timeoutSeconds <= MAX_TIMEOUT_SECONDS)) {
+    throw badWebhook(`"timeout" must be a number of seconds above 0, and at most ${MAX_TIMEOUT_SECONDS}`);
+  }
+  const maxBytes = members["max-bytes"] ?? BODY_BYTES.usual;
+  if (typeof maxBytes !== "number" || !(maxBytes >= BODY_BYTES.least && maxBytes <= BODY_BYTES.most)) {
+    throw badWebhook(`"max-bytes" must be a number from ${BODY_BYTES.least} to ${BODY_BYTES.most}`);
+  }
+  return { url: parseUrl(members.url), keys: parseKeys(members.secret), timeoutSeconds, maxBytes };
+}
+
+function parseUrl(given: unknown): URL {
+  const url = typeof given === "string" && URL.canParse(given) ? new URL(given) : undefined;
+  if (url?.protocol !== "http:" && url?.protocol !== "https:") {
+    throw badWebhook('"url" must be an http:// or https:// URL');
+  }
+  // Node would connect to the default port instead.
+  if (url.port === "0") throw badWebhook('the port of "url" cannot be 0');
+  try {
+    urlToHttpOptions(url);
+  } catch {
+    throw badWebhook('the user and password in "url" must be percent-encoded');
+  }
+  return url;
+}
+
+function parseKeys(given: unknown): Buffer[] {
+  const secrets: unknown[] = Array.isArray(given) ? given : [given];
+  if (secrets.length === 0 || secrets.length > MAX_SECRETS) {
+    throw badWebhook(`a list in "secret" must have 1 to ${MAX_SECRETS} secrets`);
+  }
+  return secrets.map((secret) => {
+    const key = Buffer.from((typeof secret === "string" && SECRET.exec(secret)?.[1]) || "", "base64");
+    if (key.length >= KEY_BYTES.least && key.length <= KEY_BYTES.most) return key;
+    throw badWebhook(
+      `"secret" must be whsec_ and then ${KEY_BYTES.least} to ${KEY_BYTES.most} random bytes in base64, ` +
+        "as `openssl rand -base64 32` prints them",
+    );
+  });
+}

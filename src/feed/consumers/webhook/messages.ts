@@ -1,0 +1,79 @@
+import { createHash } from "node:crypto";
+import { objectKeys } from "../../../protocol/object-keys.js";
+import type { RowChange } from "../../../protocol/updates.js";
+import { changesOf, type ReadParts, valuesOf } from "./changes.js";
+import type { WebhookMessage } from "./post.js";
+
+/** A delta to post, of whatever origin. */
+export interface WebhookDelta {
+  /** The body's `type`, such as `trigger.delta`. */
+  readonly type: string;
+  /** The name of what it is a delta of. */
+  readonly name: string;
+  /** Unique to that for ever, in letters, digits and dashes. With `seq` and `time`, it names the delta. */
+  readonly id: string;
+  readonly seq: number;
+  readonly time: Date;
+  readonly initial: boolean;
+  readonly columns: readonly string[];
+  /** The positions of the key columns. Empty if there are none. */
+  readonly key: readonly number[];
+  readonly read: ReadParts;
+}
+
+type Lists = Record<"deleted" | "added" | "changes", string[]>;
+
+const emptyLists = (): Lists => ({ deleted: [], added: [], changes: [] });
+
+/**
+ * A delta as bodies of at most `maxBytes`; a larger change goes alone. Both rows of an update are in one body. The same
+ * delta always gives the same messages.
+ */
+export async function* messagesOf(delta: WebhookDelta, maxBytes: number): AsyncGenerator<WebhookMessage> {
+  const textsOf = changeWriter(delta);
+  const room = maxBytes - Buffer.byteLength(bodyOf(delta, Number.MAX_SAFE_INTEGER, false, emptyLists()));
+  // A store that was restored from a backup numbers new deltas as old ones were. Their times tell them apart.
+  const id = `msg_${delta.id}_${delta.seq}_${delta.time.getTime()}`;
+  // Other settings cut a delta elsewhere. Under the old ids, a receiver would drop rows that it has not seen.
+  // The same holds for any change to how this folder orders or cuts rows: it has to change what is hashed here.
+  const cut = createHash("sha256").update(`${maxBytes}:${delta.key}`).digest("hex").slice(0, 16);
+  let [part, lists, bytes] = [1, emptyLists(), 0];
+  for await (const changes of changesOf(delta.read, delta.key)) {
+    for (const change of changes) {
+      const texts = textsOf(change);
+      const size = texts.reduce((sum, [, text]) => sum + Buffer.byteLength(text) + 1, 0);
+      if (bytes > 0 && bytes + size > room) {
+        yield { id: `${id}_${cut}_${part}`, body: bodyOf(delta, part, true, lists) };
+        [part, lists, bytes] = [part + 1, emptyLists(), 0];
+      }
+      for (const [list, text] of texts) lists[list].push(text);
+      bytes += size;
+    }
+  }
+  yield { id: part === 1 ? id : `${id}_${cut}_${part}`, body: bodyOf(delta, part, false, lists) };
+}
+
+/** What a change adds to each list of a body. */
+function changeWriter({ columns, key }: WebhookDelta) {
+  const names = objectKeys(columns).map((name) => `${JSON.stringify(name)}:`);
+  const objectOf = (row: string) => `{${valuesOf(row).map((value, index) => names[index] + value)}}`;
+  return (change: RowChange<string>) => {
+    const before = change.before && objectOf(change.before);
+    const after = change.after && objectOf(change.after);
+    const texts: [list: keyof Lists, text: string][] = [];
+    if (before) texts.push(["deleted", before]);
+    if (after) texts.push(["added", after]);
+    if (key.length > 0) {
+      const rows = `${before ? `,"before":${before}` : ""}${after ? `,"after":${after}` : ""}`;
+      texts.push(["changes", `{"op":"${change.op}"${rows}}`]);
+    }
+    return texts;
+  };
+}
+
+function bodyOf({ type, time, name, seq, initial, key }: WebhookDelta, part: number, more: boolean, lists: Lists) {
+  const about = JSON.stringify({ name, seq, initial, part, more }).slice(1, -1);
+  const changes = key.length > 0 ? `,"changes":[${lists.changes}]` : "";
+  const data = `{${about},"added":[${lists.added}],"deleted":[${lists.deleted}]${changes}}`;
+  return `{"type":${JSON.stringify(type)},"timestamp":"${time.toISOString()}","data":${data}}`;
+}

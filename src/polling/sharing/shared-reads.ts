@@ -1,0 +1,142 @@
+import type { Reader, Reads } from "../../connectors/contract.js";
+import type { FoundTable } from "../../engine/catalog/catalog.js";
+import type { ActiveConnector } from "../../engine/connectors/active-connectors.js";
+import type { Environment } from "../../engine/environment.js";
+import type { ScanStep, Step } from "../../engine/planner/steps.js";
+import { untilAborted } from "../../util/abort.js";
+import { CommonScan } from "./common-scan.js";
+
+/** The longest that a poll waits for others that read the same table. */
+const TIMEOUT_MS = 200;
+
+/** A run that is about to read. It is told which of its steps others have too. */
+type Arrival = Readonly<{
+  active: ActiveConnector;
+  steps: readonly ScanStep[];
+  environment: Environment;
+  proceed(common: ReadonlyMap<ScanStep, CommonScan>): void;
+}>;
+
+/** The polls over one connector that are under way and have not begun to read. */
+interface Party {
+  polls: number;
+  /** How many of them use each table. */
+  readonly tables: Map<string, number>;
+  readonly arrivals: Arrival[];
+  timer?: NodeJS.Timeout;
+}
+
+/** Makes one scan of those that polls due together would each make of a table, with the columns of them all. */
+export class SharedReads {
+  readonly #parties = new Map<string, Party>();
+
+  /** Has others wait for `poll`, which may read `tables`. */
+  async during<T>(tables: readonly FoundTable[], poll: () => Promise<T>): Promise<T> {
+    const remote = tables.filter(({ describedBy }) => !describedBy.source.local);
+    const leavings = [...new Set(remote.map(({ connector }) => connector))].map((connector) => {
+      const party: Party = this.#parties.get(connector) ?? { polls: 0, tables: new Map(), arrivals: [] };
+      const names = new Set(remote.filter((found) => found.connector === connector).map(({ sqlName }) => sqlName));
+      const count = (change: number) => {
+        party.polls += change;
+        for (const name of names) party.tables.set(name, (party.tables.get(name) ?? 0) + change);
+      };
+      this.#parties.set(connector, party);
+      count(1);
+      return () => {
+        count(-1);
+        if (party.arrivals.length >= party.polls) this.#release(connector, party);
+      };
+    });
+    try {
+      return await poll();
+    } finally {
+      for (const leave of leavings) leave();
+    }
+  }
+
+  /** In the place of `active.source.read`, for a run with these steps in that source. */
+  async open(
+    active: ActiveConnector,
+    steps: readonly Step[],
+    reads: Reads,
+    environment: Environment,
+    signal: AbortSignal,
+  ): Promise<Reader> {
+    const party = this.#parties.get(active.name);
+    const wanted = shareable(active, steps).filter(({ used }) => (party?.tables.get(used.found.sqlName) ?? 0) > 1);
+    if (!party || wanted.length === 0) return active.source.read(signal, reads);
+
+    const common = await new Promise<ReadonlyMap<ScanStep, CommonScan>>((proceed) => {
+      party.arrivals.push({ active, steps: wanted, environment, proceed });
+      party.timer ??= setTimeout(() => this.#release(active.name, party), TIMEOUT_MS);
+      if (party.arrivals.length >= party.polls) this.#release(active.name, party);
+    });
+    if (common.size === 0) return active.source.read(signal, reads);
+    return readerOver(common, () => active.source.read(signal, reads), !!active.source.translate, signal);
+  }
+
+  #release(connector: string, party: Party): void {
+    clearTimeout(party.timer);
+    if (this.#parties.get(connector) === party) this.#parties.delete(connector);
+    const arrivals = party.arrivals.splice(0);
+    const alike = new Map<string, ScanStep[]>();
+    for (const { active, steps } of arrivals) {
+      // The name may have been activated anew in between.
+      for (const step of active === arrivals[0]?.active ? steps : []) {
+        const { sqlName } = step.used.found;
+        const key = JSON.stringify([sqlName, step.used.table.columns.map(({ type }) => type), step.predicates]);
+        alike.set(key, alike.get(key) ?? []);
+        alike.get(key)?.push(step);
+      }
+    }
+    const scans = new Map<ScanStep, CommonScan>();
+    for (const steps of alike.values()) {
+      const scan = steps.length > 1 && arrivals[0] && new CommonScan(steps, arrivals[0].environment);
+      if (scan) for (const step of steps) scans.set(step, scan);
+    }
+    for (const { steps, proceed } of arrivals) {
+      proceed(new Map(steps.flatMap((step) => (scans.has(step) ? [[step, scans.get(step) as CommonScan]] : []))));
+    }
+  }
+}
+
+/** A database shows all of a run's reads one snapshot, so only a run with just one read can have another's. */
+function shareable({ source }: ActiveConnector, steps: readonly Step[]): ScanStep[] {
+  const oneRead = steps.length === 1 && steps[0]?.keys.length === 0;
+  if (source.local || source.cache || (source.translate && !oneRead)) return [];
+  return steps.filter((step): step is ScanStep => step.kind === "scan" && !step.limit);
+}
+
+/** A database is read at once, since connections are taken in the order in which readers are opened. */
+async function readerOver(
+  common: ReadonlyMap<ScanStep, CommonScan>,
+  open: () => Promise<Reader>,
+  isDatabase: boolean,
+  signal: AbortSignal,
+): Promise<Reader> {
+  let own: Promise<Reader> | undefined;
+  const ownReader = () => {
+    own ??= open();
+    return own;
+  };
+  const close = async () => {
+    for (const scan of common.values()) scan.leave();
+    await own?.then((reader) => reader.close()).catch(() => {});
+  };
+  try {
+    for (const [{ used, columns, predicates }, scan] of isDatabase ? common : []) {
+      if (!(await scan.rows({ table: used.table, columns, predicates, inputs: {} }, signal))) await ownReader();
+    }
+  } catch (error) {
+    await close();
+    throw error;
+  }
+  return {
+    async *scan(request, signal) {
+      const scan = [...common].find(([step]) => step.columns === request.columns)?.[1];
+      const rows = await scan?.rows(request, signal);
+      yield* rows?.() ?? (await untilAborted(ownReader(), signal)).scan(request, signal);
+    },
+    close,
+  };
+}
