@@ -24,11 +24,11 @@ export class Stepper {
   }
 
   async step(step: Step): Promise<Stepped> {
-    let outcome = await this.#together.get(step);
+    let outcome = await this.#together.add(step);
     for (const wait of RETRIES_MS) {
       if (outcome) break;
       await sleep(wait);
-      outcome = await this.#together.get(step);
+      outcome = await this.#together.add(step);
     }
     return outcome ? settle(outcome) : this.#alone(step);
   }

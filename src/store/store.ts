@@ -151,7 +151,7 @@ export class Store {
 
   /** Calls in one turn of the event loop share a statement. */
   trigger(name: string): Promise<NamedTrigger | undefined> {
-    return this.#named.get(name);
+    return this.#named.add(name);
   }
 
   numbered(number: number): Promise<StoredTrigger> {
@@ -162,7 +162,7 @@ export class Store {
   createTransient(host: string, query: string, binding: string): Promise<StoredTrigger> {
     // No client can give a name with a control character.
     const trigger = { name: `\t${randomUUID()}`, query, binding, settings: "{}", webhook: null, host };
-    return this.#creations.get(trigger).then(refuseIfTaken);
+    return this.#creations.add(trigger).then(refuseIfTaken);
   }
 
   /** The servers that have transient baselines. */
@@ -173,7 +173,7 @@ export class Store {
 
   /** Calls that come together share a transaction. */
   async dropTransient(number: number): Promise<void> {
-    await this.#drops.get(number);
+    await this.#drops.add(number);
   }
 
   async dropTransients(host: string): Promise<void> {
@@ -184,7 +184,7 @@ export class Store {
   /** A trigger that replaces another goes on from that one's last sequence number. This server is its keeper. */
   async createTrigger(trigger: NewTrigger, replaces: number | undefined): Promise<StoredTrigger> {
     const creation = { ...trigger, host: null };
-    if (replaces === undefined) return refuseIfTaken(await this.#creations.get(creation));
+    if (replaces === undefined) return refuseIfTaken(await this.#creations.add(creation));
     return this.#write(async (transaction) => {
       const { last_seq } = await removeOne(transaction, replaces);
       return refuseIfTaken((await this.#insert(transaction, [creation], last_seq)).get(creation));
@@ -210,7 +210,7 @@ export class Store {
 
   /** Calls in one turn of the event loop share a statement, and resolve together. */
   async pollState(number: number): Promise<PollState> {
-    const standing = await this.#standings.get(number);
+    const standing = await this.#standings.add(number);
     if (!standing) throw gone();
     return standing;
   }
@@ -249,7 +249,7 @@ export class Store {
 
   /** The first delta after `seq`, which stays unsent. So it is safe to read only while nothing is committed. */
   peekDelta(number: number, seq: number): Promise<StoredDelta | undefined> {
-    return this.#peeks.get({ owner: number, after: seq });
+    return this.#peeks.add({ owner: number, after: seq });
   }
 
   /** Removes the deltas up to `seq`, which were never marked as sent. */

@@ -1,19 +1,24 @@
 import { onAbort } from "./abort.js";
 
-/** Waits that double up to a limit. Each is up to a fifth shorter at random, so that many who failed together spread. */
+/** Exponential backoff. Each delay is up to a fifth shorter at random, so that callers who failed together spread out. */
 export class Backoff {
-  readonly #longestMs: number;
-  #nextMs: number;
+  readonly #firstMs: number;
+  readonly #maxMs: number;
+  #failures = 0;
 
-  constructor(firstMs: number, longestMs: number) {
-    this.#nextMs = firstMs;
-    this.#longestMs = longestMs;
+  constructor(firstMs: number, maxMs: number) {
+    this.#firstMs = firstMs;
+    this.#maxMs = maxMs;
   }
 
-  /** Resolves after the next wait, or as soon as `signal` aborts. */
+  /** The next delay with no jitter, for a caller that sets its own timer. */
+  nextMs(): number {
+    return Math.min(this.#firstMs * 2 ** this.#failures++, this.#maxMs);
+  }
+
+  /** Resolves after the next delay, or as soon as `signal` aborts. */
   async wait(signal: AbortSignal, atLeastMs = 0): Promise<void> {
-    const ms = Math.max(this.#nextMs * (1 - Math.random() / 5), atLeastMs);
-    this.#nextMs = Math.min(this.#nextMs * 2, this.#longestMs);
+    const ms = Math.max(this.nextMs() * (1 - Math.random() / 5), atLeastMs);
     let timer: NodeJS.Timeout | undefined;
     let stop = () => {};
     await new Promise<void>((resolve) => {
@@ -22,5 +27,10 @@ export class Backoff {
     });
     clearTimeout(timer);
     stop();
+  }
+
+  /** Starts again from the first delay, after a success. */
+  reset(): void {
+    this.#failures = 0;
   }
 }

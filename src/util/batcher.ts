@@ -1,49 +1,50 @@
-/** How long a group waits for the one before it, whose connection may have been lost with no word. */
+/** How long a batch waits for the one before it, whose connection may have been lost with no error. */
 const TIMEOUT_MS = 500;
 
-type Work<K, T> = (keys: readonly K[]) => Promise<ReadonlyMap<K, T>>;
+type Results<K, T> = ReadonlyMap<K, T> | undefined;
 
 /**
- * Serves the calls of one turn of the event loop together, and likewise all that come while it is busy. The work for a
- * call begins after that call.
+ * Serves the calls of one turn of the event loop as one batch, and likewise all that come while a batch is running. The
+ * work for a call begins after that call.
  */
-export class Batcher<K, T> {
-  readonly #work: Work<K, T>;
-  readonly #most: number;
-  #open: { keys: K[]; found: Promise<ReadonlyMap<K, T>> } | undefined;
+export class Batcher<K, T = never> {
+  readonly #run: (items: readonly K[]) => Results<K, T> | Promise<Results<K, T>>;
+  readonly #maxItems: number;
+  #open: { items: K[]; results: Promise<Results<K, T>> } | undefined;
   #last: Promise<void> = Promise.resolve();
 
-  constructor(most: number, work: Work<K, T>) {
-    this.#most = most;
-    this.#work = work;
+  constructor(maxItems: number, run: (items: readonly K[]) => Results<K, T> | Promise<Results<K, T>>) {
+    this.#maxItems = maxItems;
+    this.#run = run;
   }
 
-  async get(key: K): Promise<T | undefined> {
-    if (!this.#open || this.#open.keys.length >= this.#most) this.#open = this.#newGroup();
-    this.#open.keys.push(key);
-    return (await this.#open.found).get(key);
+  /** Resolves with the batch's result for this item, if it has one. Rejects if the batch does. */
+  async add(item: K): Promise<T | undefined> {
+    if (!this.#open || this.#open.items.length >= this.#maxItems) this.#open = this.#newBatch();
+    this.#open.items.push(item);
+    return (await this.#open.results)?.get(item);
   }
 
-  /** Resolves once the work for every call so far has begun. */
+  /** Resolves once the batch of every call so far has ended, or has run for the timeout. */
   settled(): Promise<void> {
     return this.#last;
   }
 
-  #newGroup() {
-    const keys: K[] = [];
+  #newBatch() {
+    const items: K[] = [];
     const turn = this.#last.then(() => new Promise(setImmediate));
-    const found = turn.then(() => {
-      if (this.#open?.keys === keys) this.#open = undefined;
-      return this.#work(keys);
+    const results = turn.then(() => {
+      if (this.#open?.items === items) this.#open = undefined;
+      return this.#run(items);
     });
     this.#last = turn.then(
       () =>
         new Promise((resolve) => {
           const timer = setTimeout(resolve, TIMEOUT_MS);
           const done = () => resolve(void clearTimeout(timer));
-          found.then(done, done);
+          results.then(done, done);
         }),
     );
-    return { keys, found };
+    return { items, results };
   }
 }
