@@ -3,14 +3,12 @@ import { Command, InvalidArgumentError, Option } from "commander";
 import { FolQuery, SqlQuery, type TriggerwareClient } from "../client/index.js";
 import { toMilliseconds } from "../connectors/settings.js";
 import { DIALECTS, type Dialect } from "../protocol/types.js";
-import { withAccessFlags } from "./access.js";
-import { describeFailure, exitCodeOf } from "./failure.js";
-import { FORMATS, type Format } from "./formats.js";
-import { Interruption, interruptible } from "./interruption.js";
-import { Output } from "./output.js";
-import { namesPath } from "./sources.js";
-import { DEFAULT_ADDRESS, type Target, withClient } from "./target.js";
-import { UsageError } from "./usage.js";
+import { describeFailure, exitCodeOf } from "./output/failure.js";
+import { FORMATS, type Format } from "./output/formats.js";
+import { Output } from "./output/output.js";
+import { namesPath } from "./sources/arguments.js";
+import { DEFAULT_ADDRESS, type Target, withAccessFlags, withClient } from "./target.js";
+import { Interruption, interruptible, UsageError } from "./usage.js";
 
 /** The options of every command that takes a query. */
 export interface QueryOptions extends Target {

@@ -3,7 +3,7 @@ import { Command, Option } from "commander";
 import { type KindListing, listKinds, notesOn } from "../connectors/kit/listing.js";
 import { settingsFromCommand } from "../server/config/settings.js";
 import { nearest } from "../util/nearest.js";
-import { print } from "./output.js";
+import { print } from "./output/output.js";
 import { examples, UsageError } from "./usage.js";
 
 function asText({ kind, description, settings }: KindListing): string {

@@ -1,7 +1,7 @@
 import type { Command } from "commander";
+import { printable } from "../client/results/table.js";
 import { commandWithQuery, type QueryOptions, type QueryRun, runWithQuery } from "./client-command.js";
-import { resultFormatter } from "./formats.js";
-import { printable } from "./text.js";
+import { resultFormatter } from "./output/formats.js";
 import { examples } from "./usage.js";
 
 interface ExplainOptions extends QueryOptions {

@@ -1,9 +1,8 @@
 import type { Command } from "commander";
 import { commandWithQuery, parseSeconds, type QueryOptions, type QueryRun, runWithQuery } from "./client-command.js";
-import { describeFailure } from "./failure.js";
-import { deltaFormatter } from "./formats.js";
-import { Interruption } from "./interruption.js";
-import { ExitCode, examples } from "./usage.js";
+import { describeFailure } from "./output/failure.js";
+import { deltaFormatter } from "./output/formats.js";
+import { ExitCode, examples, Interruption } from "./usage.js";
 
 interface FollowOptions extends QueryOptions {
   readonly every?: number;

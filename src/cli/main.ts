@@ -61,7 +61,7 @@ export async function main(argv: readonly string[]): Promise<void> {
       const own = error.exitCode === 0 || error.code === "commander.error";
       process.exitCode = own ? error.exitCode : ExitCode.usage;
     } else {
-      const { describeFailure, exitCodeOf } = await import("./failure.js");
+      const { describeFailure, exitCodeOf } = await import("./output/failure.js");
       process.stderr.write(describeFailure(error));
       process.exitCode = exitCodeOf(error);
     }

@@ -7,12 +7,14 @@ import type {
   SinkListing,
   SourceListing,
   StreamListing,
+  Topology,
+  TopologyNode,
 } from "../client/index.js";
+import { printable } from "../client/results/table.js";
 import { stringifyJson } from "../protocol/json.js";
 import { type ClientRun, formatOption, runWithClient, withServerOptions } from "./client-command.js";
-import type { Format } from "./formats.js";
-import { type ListingColumn, listingText } from "./listing.js";
-import { drawTopology } from "./topology.js";
+import type { Format } from "./output/formats.js";
+import { type ListingColumn, listingText } from "./output/formats.js";
 import { examples } from "./usage.js";
 
 const TEXT = "CASESENSITIVE";
@@ -141,4 +143,25 @@ export function pipelineCommand(): Command {
   }).argument("<ID>", "its id among the queries", parseId);
   add("checkpoint", "write a checkpoint, and print its id", async (run) => `${await run.client.checkpoint(run)}\n`);
   return command;
+}
+
+/** A tree from each node that reads nothing. The readers of a node with several inputs are drawn once. */
+export function drawTopology({ nodes, edges }: Topology): string {
+  const lines: string[] = [];
+  const drawn = new Set<TopologyNode>();
+  const draw = (node: TopologyNode, branch: string, indent: string) => {
+    const names = new Set(edges.filter(({ from }) => from === node.name).map(({ to }) => to));
+    const readers = nodes.filter(({ name }) => names.has(name));
+    const label = node.kind === "query" ? node.name : `${node.name} (${node.kind})`;
+    lines.push(`${branch}${printable(label)}${drawn.has(node) ? ", as above" : ""}\n`);
+    if (drawn.has(node)) return;
+    drawn.add(node);
+    for (const reader of readers) {
+      const isLast = reader === readers.at(-1);
+      draw(reader, `${indent}${isLast ? "└" : "├"}─> `, `${indent}${isLast ? " " : "│"}   `);
+    }
+  };
+  const fed = new Set(edges.map(({ to }) => to));
+  for (const node of nodes) if (!fed.has(node.name)) draw(node, "", "");
+  return lines.join("");
 }

@@ -1,9 +1,8 @@
 import { Command, Option } from "commander";
 import { SERVER_SETTINGS, type Settings } from "../server/config/settings.js";
 import type { Plan, Share } from "../server/workers/plan.js";
-import { print } from "./output.js";
+import { counted, print } from "./output/output.js";
 import { withSettingFlags } from "./setting-flags.js";
-import { counted } from "./text.js";
 import { examples, UsageError } from "./usage.js";
 import { slotsOption } from "./worker.js";
 

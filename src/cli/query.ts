@@ -1,7 +1,7 @@
 import type { Command } from "commander";
 import { commandWithQuery, type QueryOptions, type QueryRun, runWithQuery } from "./client-command.js";
-import { type Format, resultFormatter } from "./formats.js";
-import { counted } from "./text.js";
+import { type Format, resultFormatter } from "./output/formats.js";
+import { counted } from "./output/output.js";
 import { examples } from "./usage.js";
 
 const PAGE_ROWS = 2000;

@@ -1,9 +1,8 @@
 import { once } from "node:events";
 import { Command } from "commander";
 import { SERVER_SETTINGS, type Settings } from "../server/config/settings.js";
-import { interruptible } from "./interruption.js";
 import { withSettingFlags } from "./setting-flags.js";
-import { examples } from "./usage.js";
+import { examples, interruptible } from "./usage.js";
 
 export function serveCommand(): Command {
   return withSettingFlags(new Command("serve"), Object.values(SERVER_SETTINGS), serve)

@@ -1,9 +1,12 @@
 import { randomUUID } from "node:crypto";
+import { readFile } from "node:fs/promises";
+import { type Command, Option } from "commander";
+import type { ConnectOptions } from "../client/index.js";
 import { ConnectionException, ErrorCode, TriggerwareClient, TriggerwareClientException } from "../client/index.js";
 import { withoutVariables } from "../connectors/kit/resolve-settings.js";
-import { DEFAULT_HOST, DEFAULT_PORT } from "../server/config/settings.js";
-import { type AccessFlags, accessOf } from "./access.js";
-import { parseSources } from "./sources.js";
+import { messageOf } from "../protocol/errors.js";
+import { DEFAULT_HOST, DEFAULT_PORT, SWITCH_VALUES } from "../server/config/settings.js";
+import { parseSources } from "./sources/arguments.js";
 import { UsageError } from "./usage.js";
 
 export const DEFAULT_ADDRESS = `${DEFAULT_HOST}:${DEFAULT_PORT}`;
@@ -43,7 +46,7 @@ export async function withClient(
 async function withSources(args: readonly string[], signal: AbortSignal, work: Work): Promise<void> {
   const sources = await parseSources(args);
   const { startServer } = await import("../server/index.js");
-  const { settingHint } = await import("./source-settings.js");
+  const { settingHint } = await import("./sources/settings.js");
   const filesRoots = [...new Set(sources.flatMap(({ root }) => root ?? []))];
   // Whoever runs the command is this server's operator, so the sources may use the environment, as for PGPASSWORD.
   const connectors = Object.fromEntries(sources.map(({ name, settings }) => [name, dormant(settings)]));
@@ -78,4 +81,34 @@ function parseAddress(address: string): { host: string; port: number } {
   if (host !== undefined && !/^\d+$/.test(host) && port >= 1 && port <= 65_535) return { host, port };
   const hint = address.includes("://") ? " (a database's URL goes to --source)" : "";
   throw new UsageError(`--connect takes HOST:PORT, such as ${DEFAULT_ADDRESS}${hint}`);
+}
+
+export interface AccessFlags {
+  readonly token?: string | undefined;
+  readonly tls?: boolean | undefined;
+  readonly tlsCa?: string | undefined;
+}
+
+export function withAccessFlags(command: Command): Command {
+  const options = [
+    new Option("--token <TOKEN>", "the server's token (default: $TRIGGERWARE_TOKEN, which is safer)"),
+    new Option("--tls", "connect with TLS (default: $TRIGGERWARE_TLS)"),
+    new Option("--tls-ca <FILE>", "connect with TLS, and trust this certificate (default: $TRIGGERWARE_TLS_CA)"),
+  ];
+  for (const option of options) command.addOption(option.conflicts("source"));
+  return command;
+}
+
+/** Each flag, else its variable. */
+export async function accessOf(flags: AccessFlags): Promise<Pick<ConnectOptions, "token" | "tls">> {
+  const { env } = process;
+  const token = flags.token ?? (env.TRIGGERWARE_TOKEN || undefined);
+  const path = flags.tlsCa ?? (env.TRIGGERWARE_TLS_CA || undefined);
+  const tls = flags.tls ?? SWITCH_VALUES.get(env.TRIGGERWARE_TLS || false);
+  if (tls === undefined) throw new UsageError("TRIGGERWARE_TLS must be true or false");
+  if (path === undefined) return { token, tls };
+  const ca = await readFile(path).catch((error: unknown) => {
+    throw new UsageError(`cannot read the certificate of --tls-ca: ${messageOf(error)}`);
+  });
+  return { token, tls: { ca } };
 }

@@ -1,9 +1,9 @@
 import { Command } from "commander";
 import type { TriggerListing } from "../client/index.js";
 import { type ClientRun, formatOption, runWithClient, withServerOptions } from "./client-command.js";
-import type { Format } from "./formats.js";
-import { type ListingColumn, listingText } from "./listing.js";
-import { counted } from "./text.js";
+import type { Format } from "./output/formats.js";
+import { type ListingColumn, listingText } from "./output/formats.js";
+import { counted } from "./output/output.js";
 import { examples } from "./usage.js";
 
 const COLUMNS: readonly ListingColumn<TriggerListing>[] = [

@@ -1,3 +1,5 @@
+import { constants } from "node:os";
+
 /** docs/cli.md lists these. An interrupted command exits with 128 plus the signal's number. */
 export const ExitCode = { ok: 0, failed: 1, usage: 2, connection: 3 } as const;
 
@@ -6,4 +8,27 @@ export class UsageError extends Error {}
 
 export function examples(...lines: string[]): string {
   return `\nExamples:\n${lines.map((line) => `  ${line}`).join("\n")}`;
+}
+
+const SIGNALS = ["SIGINT", "SIGTERM", "SIGHUP"] as const;
+
+/** Why a command stopped before its work was done, when nothing went wrong. */
+export class Interruption extends Error {
+  readonly exitCode: number;
+
+  constructor(exitCode: number) {
+    super("interrupted");
+    this.exitCode = exitCode;
+  }
+}
+
+/** Aborts with an {@link Interruption} on the first signal to stop. A second one ends the process at once. */
+export function interruptible(): AbortController {
+  const controller = new AbortController();
+  const interrupt = (signal: (typeof SIGNALS)[number]) => {
+    for (const name of SIGNALS) process.off(name, interrupt);
+    controller.abort(new Interruption(128 + constants.signals[signal]));
+  };
+  for (const name of SIGNALS) process.on(name, interrupt);
+  return controller;
 }

@@ -7,6 +7,7 @@ import {
   PolledQueryException,
   type Row,
 } from "../client/index.js";
+import { printable } from "../client/results/table.js";
 import { untilAborted } from "../util/abort.js";
 import {
   type ClientRun,
@@ -17,11 +18,10 @@ import {
   runWithClient,
   runWithQuery,
 } from "./client-command.js";
-import { describeFailure } from "./failure.js";
-import { type DeltaFormatter, deltaFormatter } from "./formats.js";
-import { Interruption } from "./interruption.js";
-import { counted, printable } from "./text.js";
-import { ExitCode, examples, UsageError } from "./usage.js";
+import { describeFailure } from "./output/failure.js";
+import { type DeltaFormatter, deltaFormatter } from "./output/formats.js";
+import { counted } from "./output/output.js";
+import { ExitCode, examples, Interruption, UsageError } from "./usage.js";
 
 interface WatchOptions extends QueryOptions {
   readonly every: number;

@@ -3,10 +3,9 @@ import { hostname } from "node:os";
 import { Command, InvalidArgumentError, Option } from "commander";
 import { SERVER_SETTINGS, type Settings } from "../server/config/settings.js";
 import { DEFAULT_SLOTS_PER_PROCESS } from "../workers/sizing.js";
-import { interruptible } from "./interruption.js";
+import { counted } from "./output/output.js";
 import { withSettingFlags } from "./setting-flags.js";
-import { counted } from "./text.js";
-import { examples } from "./usage.js";
+import { examples, interruptible } from "./usage.js";
 
 const MAX_SLOTS = 10_000;
 const FLAGS = [

@@ -1,10 +1,10 @@
 import { readFile } from "node:fs/promises";
 import { buffer as readBytes, text as readText } from "node:stream/consumers";
 import { Command, Option } from "commander";
+import { printable } from "../client/results/table.js";
 import { messageOf } from "../protocol/errors.js";
 import { runWithClient, withServerOptions } from "./client-command.js";
 import type { Target } from "./target.js";
-import { printable } from "./text.js";
 import { examples, UsageError } from "./usage.js";
 
 export function executeCommand(): Command {

@@ -1,12 +1,12 @@
 import type { QueryText } from "../protocol/types.js";
 import { NEVER, untilAborted } from "../util/abort.js";
-import { type ParameterValues, wireInputs } from "./bindings.js";
 import { type Connection, connectionOf } from "./connection.js";
 import { ErrorCode, TriggerwareClientException } from "./errors.js";
+import { type ParameterValues, wireInputs } from "./parameters/bindings.js";
 import { type ClientDefaults, type ExecuteOptions, type SqlQueryOptions, wireLimits } from "./query.js";
-import { ResultSet } from "./result-set.js";
-import { type FirstBatch, RowStream } from "./row-stream.js";
-import type { Heading, Row } from "./rows.js";
+import { ResultSet } from "./results/result-set.js";
+import { type FirstBatch, RowStream } from "./results/row-stream.js";
+import type { Heading, Row } from "./results/rows.js";
 
 /** The options of `fromSql`. */
 export interface CachedQueryOptions extends SqlQueryOptions {

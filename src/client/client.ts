@@ -2,13 +2,14 @@ import type { CachedTableListing, CacheListing } from "../protocol/cache.js";
 import type { ServerStatus } from "../protocol/status.js";
 import type { TriggerListing } from "../protocol/triggers.js";
 import type { Dialect, Explanation, TableListing } from "../protocol/types.js";
-import type { AccessOptions } from "./access.js";
-import { type ParameterValues, wireInputs } from "./bindings.js";
 import { CachedQuery, type CachedQueryOptions } from "./cached-query.js";
 import { attachConnection, Connection } from "./connection.js";
+import { type Dial, Reconnector } from "./connection-manager.js";
 import { badArgument, ConnectionException } from "./errors.js";
 import { LiveClient } from "./live/live-client.js";
-import { checkName } from "./poll-request.js";
+import { type ParameterValues, wireInputs } from "./parameters/bindings.js";
+import { checkName } from "./polling/poll-request.js";
+import { createTrigger, listTriggers, type TriggerOptions } from "./polling/triggers.js";
 import {
   type Abortable,
   type ClientDefaults,
@@ -20,11 +21,10 @@ import {
   wireLimits,
   wireQuery,
 } from "./query.js";
-import { type Dial, Reconnector } from "./reconnector.js";
-import { ResultSet } from "./result-set.js";
-import { type FirstBatch, RowStream } from "./row-stream.js";
-import type { Heading, Row } from "./rows.js";
-import { createTrigger, listTriggers, type TriggerOptions } from "./triggers.js";
+import { ResultSet } from "./results/result-set.js";
+import { type FirstBatch, RowStream } from "./results/row-stream.js";
+import type { Heading, Row } from "./results/rows.js";
+import type { AccessOptions } from "./transport/socket.js";
 
 const CONNECT_SECONDS = 10;
 

@@ -2,9 +2,9 @@ import type { Duplex } from "node:stream";
 import { messageOf } from "../protocol/errors.js";
 import { parseJson, stringifyJson } from "../protocol/json.js";
 import { NEVER, onAbort } from "../util/abort.js";
-import { type AccessOptions, checkAccess, mismatchHint, openSocket } from "./access.js";
 import { badArgument, ConnectionException, ErrorCode, exceptionFrom, type WireError } from "./errors.js";
-import { Lines } from "./lines.js";
+import { Lines } from "./transport/line-splitter.js";
+import { type AccessOptions, checkAccess, mismatchHint, openSocket } from "./transport/socket.js";
 
 interface Message {
   readonly id?: number | null;

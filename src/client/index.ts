@@ -47,8 +47,6 @@ export type {
   WireType,
 } from "../protocol/types.js";
 export type { RowChange } from "../protocol/updates.js";
-export type { TlsOptions } from "./access.js";
-export type { ParameterValues } from "./bindings.js";
 export { CachedQuery, type CachedQueryOptions } from "./cached-query.js";
 export { type ConnectOptions, type ExplainOptions, TriggerwareClient } from "./client.js";
 export {
@@ -67,18 +65,27 @@ export {
   SubscriptionException,
   TriggerwareClientException,
 } from "./errors.js";
+export type { InsertData } from "./ingest/payload.js";
+export type { ColumnDefinition, CreateTableOptions, TableSchema } from "./ingest/table-schema.js";
+export { Writer, type WriterOptions } from "./ingest/writer.js";
+export type { TableChange } from "./ingest/writes.js";
 export { LiveChange } from "./live/live-change.js";
 export type { InsertOptions } from "./live/live-client.js";
 export { type ChangeCallback, LiveHandle } from "./live/live-handle.js";
 export { LiveQuery, type NextOptions, type SubscribeOptions } from "./live/live-query.js";
-export type { InsertData } from "./live/payload.js";
-export type { ColumnDefinition, CreateTableOptions, TableSchema } from "./live/table-schema.js";
 export { View } from "./live/view.js";
-export { Writer, type WriterOptions } from "./live/writer.js";
-export type { TableChange } from "./live/writes.js";
-export type { InputSignatureElement, ParameterValue } from "./parameter-values.js";
-export type { AttachOptions, PolledQueryOptions } from "./poll-request.js";
+export type { ParameterValues } from "./parameters/bindings.js";
+export type { InputSignatureElement, ParameterValue } from "./parameters/values.js";
 export { PolledQuery } from "./polled-query.js";
+export type { Delivery } from "./polling/poll-reader.js";
+export type { AttachOptions, PolledQueryOptions } from "./polling/poll-request.js";
+export {
+  type CalendarFields,
+  PolledQueryCalendarSchedule,
+  PolledQueryControlParameters,
+  type PolledQuerySchedule,
+} from "./polling/schedule.js";
+export type { TriggerOptions, WebhookOptions } from "./polling/triggers.js";
 export { PreparedQuery } from "./prepared-query.js";
 export {
   type Abortable,
@@ -89,14 +96,7 @@ export {
   SqlQuery,
   type SqlQueryOptions,
 } from "./query.js";
-export { ResultSet } from "./result-set.js";
-export type { Row, RowObject, Value } from "./rows.js";
-export {
-  type CalendarFields,
-  PolledQueryCalendarSchedule,
-  PolledQueryControlParameters,
-  type PolledQuerySchedule,
-} from "./schedule.js";
+export { ResultSet } from "./results/result-set.js";
+export type { Row, RowObject, Value } from "./results/rows.js";
 export { BatchSubscription, Subscription, type SubscriptionMatch } from "./subscription.js";
-export type { Delivery } from "./trigger-reader.js";
-export type { TriggerOptions, WebhookOptions } from "./triggers.js";
+export type { TlsOptions } from "./transport/socket.js";

@@ -5,17 +5,16 @@ import type { DecodeOptions } from "../protocol/records/decode.js";
 import type { RecordType } from "../protocol/records/record.js";
 import type { SignatureElement } from "../protocol/types.js";
 import type { RowChange } from "../protocol/updates.js";
-import { Backlog, type Delta, type Outcome } from "./backlog.js";
-import { changesOf, keyPositions } from "./changes.js";
 import type { TriggerwareClient } from "./client.js";
 import { type Connection, connectionOf } from "./connection.js";
+import { reconnectorOf } from "./connection-manager.js";
+import { Backlog, type Delta, type Outcome } from "./deltas/backlog.js";
+import { changesOf, keyPositions } from "./deltas/delta.js";
 import { asError, ErrorCode, exceptionFrom, PolledQueryException, warn } from "./errors.js";
-import { type AttachOptions, type PolledQueryOptions, type PollRequest, pollRequest } from "./poll-request.js";
+import { type Delivery, TriggerReader } from "./polling/poll-reader.js";
+import { type AttachOptions, type PolledQueryOptions, type PollRequest, pollRequest } from "./polling/poll-request.js";
 import type { Abortable } from "./query.js";
-import { reconnectorOf } from "./reconnector.js";
-import { recordMaker } from "./records.js";
-import { decodeRows, type Heading, objectMaker, type Row, type RowObject } from "./rows.js";
-import { type Delivery, TriggerReader } from "./trigger-reader.js";
+import { decodeRows, type Heading, objectMaker, type Row, type RowObject, recordMaker } from "./results/rows.js";
 
 interface Notification {
   readonly delta?: Delta;

@@ -1,13 +1,13 @@
 import type { QueryText, SignatureElement } from "../protocol/types.js";
-import { Bindings, type Prepared, prepare } from "./bindings.js";
 import type { TriggerwareClient } from "./client.js";
 import { type Connection, connectionOf } from "./connection.js";
 import { PreparedQueryException } from "./errors.js";
-import type { InputSignatureElement, ParameterValue } from "./parameter-values.js";
+import { Bindings, type Prepared, prepare } from "./parameters/bindings.js";
+import type { InputSignatureElement, ParameterValue } from "./parameters/values.js";
 import { type Abortable, type ExecuteOptions, type Query, type Restricted, wireLimits, wireQuery } from "./query.js";
-import { ResultSet } from "./result-set.js";
-import { type FirstBatch, RowStream } from "./row-stream.js";
-import type { Heading, Row } from "./rows.js";
+import { ResultSet } from "./results/result-set.js";
+import { type FirstBatch, RowStream } from "./results/row-stream.js";
+import type { Heading, Row } from "./results/rows.js";
 
 /** What a query and its clones have in common. The last of them to close frees the handle. */
 interface Shared {

@@ -3,7 +3,7 @@ import type { ErrorData } from "../protocol/errors.js";
 import type { QueryText } from "../protocol/types.js";
 import type { Connection } from "./connection.js";
 import { asError, ErrorCode, exceptionFrom, SubscriptionException } from "./errors.js";
-import { decodeRows, type Heading, type Row } from "./rows.js";
+import { decodeRows, type Heading, type Row } from "./results/rows.js";
 
 const MAX_WAITING_ROWS = 1_000_000;
 

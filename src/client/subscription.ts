@@ -3,7 +3,7 @@ import type { TriggerwareClient } from "./client.js";
 import { connectionOf } from "./connection.js";
 import { asError, SubscriptionException, warn } from "./errors.js";
 import { type Abortable, type Query, wireQuery } from "./query.js";
-import type { Heading, Row } from "./rows.js";
+import type { Heading, Row } from "./results/rows.js";
 import { Channel, type Member } from "./subscription-channel.js";
 
 type AnySubscription = Subscription<readonly unknown[]>;

@@ -1,9 +1,8 @@
 import type { DecodeOptions } from "../../protocol/records/decode.js";
 import type { RecordType } from "../../protocol/records/record.js";
 import type { RowChange } from "../../protocol/updates.js";
-import { changesOf } from "../changes.js";
-import { recordMaker } from "../records.js";
-import { type Heading, objectMaker, type Row, type RowObject } from "../rows.js";
+import { changesOf } from "../deltas/delta.js";
+import { type Heading, objectMaker, type Row, type RowObject, recordMaker } from "../results/rows.js";
 
 interface Contents {
   readonly heading: Heading;

@@ -9,16 +9,16 @@ import type {
   Topology,
 } from "../../protocol/live.js";
 import { connectionOf } from "../connection.js";
+import { type DataOptions, type InsertData, payloadOf } from "../ingest/payload.js";
+import { type CreateTableOptions, checkOptions, sourceRequest, type TableSchema } from "../ingest/table-schema.js";
+import { Writer, type WriterOptions } from "../ingest/writer.js";
+import { changesText, describeSource, insert, type TableChange, write } from "../ingest/writes.js";
 import type { Abortable, ClientDefaults, ExecuteOptions, Query } from "../query.js";
-import type { ResultSet } from "../result-set.js";
-import type { Row } from "../rows.js";
+import type { ResultSet } from "../results/result-set.js";
+import type { Row } from "../results/rows.js";
 import { type ChangeCallback, type LiveHandle, subscribe } from "./live-handle.js";
 import type { LiveQuery, SubscribeOptions } from "./live-query.js";
-import { type DataOptions, type InsertData, payloadOf } from "./payload.js";
-import { type CreateTableOptions, checkOptions, sourceRequest, type TableSchema } from "./table-schema.js";
 import { allRowsOf, View } from "./view.js";
-import { Writer, type WriterOptions } from "./writer.js";
-import { changesText, describeSource, insert, type TableChange, write } from "./writes.js";
 
 /** The options of `insert`. An aborted call may still have taken effect, but never in part. */
 export interface InsertOptions extends DataOptions, Abortable {}

@@ -2,7 +2,7 @@ import { setImmediate as nextTurn } from "node:timers/promises";
 import { messageOf } from "../../protocol/errors.js";
 import { warn } from "../errors.js";
 import type { ClientDefaults, Query } from "../query.js";
-import type { Row } from "../rows.js";
+import type { Row } from "../results/rows.js";
 import type { LiveChange } from "./live-change.js";
 import { type LiveQuery, openLiveQuery, type SubscribeOptions } from "./live-query.js";
 

@@ -1,15 +1,15 @@
 import type { SignatureElement } from "../../protocol/types.js";
 import { NEVER, onAbort } from "../../util/abort.js";
-import { type ParameterValues, wireInputs } from "../bindings.js";
-import { keyPositions } from "../changes.js";
 import { type Connection, connectionOf } from "../connection.js";
+import { keyPositions } from "../deltas/delta.js";
 import { badArgument } from "../errors.js";
+import { checkOptions } from "../ingest/table-schema.js";
+import { type ParameterValues, wireInputs } from "../parameters/bindings.js";
+import { type PolledQuerySchedule, wireSchedule } from "../polling/schedule.js";
 import { type Abortable, type ClientDefaults, type Query, wireQuery } from "../query.js";
-import { decodeRows, type Heading, type Row } from "../rows.js";
-import { type PolledQuerySchedule, wireSchedule } from "../schedule.js";
-import { Feed } from "./feed.js";
+import { decodeRows, type Heading, type Row } from "../results/rows.js";
 import { LiveChange } from "./live-change.js";
-import { checkOptions } from "./table-schema.js";
+import { Feed } from "./live-feed.js";
 
 /** How a query is followed. Aborting the signal ends it, with the signal's reason. */
 export interface SubscribeOptions extends Abortable {

@@ -1,8 +1,8 @@
 import type { ColumnListing } from "../../protocol/types.js";
 import { SchemaException } from "../errors.js";
 import { type Abortable, type ExecuteOptions, SqlQuery } from "../query.js";
-import type { ResultSet } from "../result-set.js";
-import type { Row } from "../rows.js";
+import type { ResultSet } from "../results/result-set.js";
+import type { Row } from "../results/rows.js";
 import type { LiveClient } from "./live-client.js";
 import { type ChangeCallback, type LiveHandle, subscribe } from "./live-handle.js";
 import type { LiveQuery, SubscribeOptions } from "./live-query.js";

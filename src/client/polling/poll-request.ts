@@ -1,8 +1,8 @@
 import { inspect } from "node:util";
-import { type ParameterValues, wireInputs } from "./bindings.js";
-import { connectionOf } from "./connection.js";
-import { PolledQueryException } from "./errors.js";
-import { type ClientDefaults, type Query, type QueryRestriction, wireLimits, wireQuery } from "./query.js";
+import { connectionOf } from "../connection.js";
+import { PolledQueryException } from "../errors.js";
+import { type ParameterValues, wireInputs } from "../parameters/bindings.js";
+import { type ClientDefaults, type Query, type QueryRestriction, wireLimits, wireQuery } from "../query.js";
 import { PolledQueryControlParameters, type PolledQuerySchedule, refuseUnknown, wireSchedule } from "./schedule.js";
 
 /** What a {@link PolledQuery} watches, and when. */

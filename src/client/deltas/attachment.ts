@@ -1,9 +1,9 @@
-import type { Detachment } from "../protocol/triggers.js";
-import { NEVER, untilAborted } from "../util/abort.js";
+import type { Detachment } from "../../protocol/triggers.js";
+import { NEVER, untilAborted } from "../../util/abort.js";
+import type { Connection } from "../connection.js";
+import { DetachedException, ErrorCode, exceptionFrom, type WireError } from "../errors.js";
+import type { Heading } from "../results/rows.js";
 import type { Delta } from "./backlog.js";
-import type { Connection } from "./connection.js";
-import { DetachedException, ErrorCode, exceptionFrom, type WireError } from "./errors.js";
-import type { Heading } from "./rows.js";
 
 /** The server sends 100 deltas ahead at most, but any number of errors. */
 const MAX_WAITING = 1000;

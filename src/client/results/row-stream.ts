@@ -1,7 +1,7 @@
-import { NEVER, onAbort } from "../util/abort.js";
-import type { Connection } from "./connection.js";
-import { ErrorCode, TriggerwareClientException } from "./errors.js";
-import { DEFAULT_BATCH_ROWS, type WireLimits } from "./query.js";
+import { NEVER, onAbort } from "../../util/abort.js";
+import type { Connection } from "../connection.js";
+import { ErrorCode, TriggerwareClientException } from "../errors.js";
+import { DEFAULT_BATCH_ROWS, type WireLimits } from "../query.js";
 import { decodeRows, type Heading, type Row } from "./rows.js";
 
 /** A reader that has come this far is likely to want every row. One that chose small batches gets only what it reads. */

@@ -1,10 +1,11 @@
 import { setImmediate as nextTurn } from "node:timers/promises";
 import { isDeepStrictEqual } from "node:util";
-import { linkedController, NEVER } from "../util/abort.js";
-import { Backoff } from "../util/backoff.js";
-import { type Attached, Attachment, type NumberedDelta } from "./attachment.js";
-import type { Delta } from "./backlog.js";
-import type { Connection } from "./connection.js";
+import { linkedController, NEVER } from "../../util/abort.js";
+import { Backoff } from "../../util/backoff.js";
+import type { Connection } from "../connection.js";
+import type { Reconnector } from "../connection-manager.js";
+import { type Attached, Attachment, type NumberedDelta } from "../deltas/attachment.js";
+import type { Delta } from "../deltas/backlog.js";
 import {
   asError,
   ConnectionException,
@@ -12,10 +13,9 @@ import {
   ErrorCode,
   PolledQueryException,
   TriggerwareClientException,
-} from "./errors.js";
+} from "../errors.js";
+import type { Row } from "../results/rows.js";
 import type { PollRequest } from "./poll-request.js";
-import type { Reconnector } from "./reconnector.js";
-import type { Row } from "./rows.js";
 import { listTriggers, warnOfTemporary } from "./triggers.js";
 
 const FIRST_RETRY_MS = 100;

@@ -1,8 +1,8 @@
-import type { TriggerListing } from "../protocol/triggers.js";
-import { type Connection, connectionOf } from "./connection.js";
-import { PolledQueryException, warn } from "./errors.js";
+import type { TriggerListing } from "../../protocol/triggers.js";
+import { type Connection, connectionOf } from "../connection.js";
+import { PolledQueryException, warn } from "../errors.js";
+import type { ClientDefaults } from "../query.js";
 import { checkName, type PolledQueryOptions, pollRequest } from "./poll-request.js";
-import type { ClientDefaults } from "./query.js";
 import { refuseUnknown } from "./schedule.js";
 
 /** Where a trigger posts its deltas. The server's operator has to allow the host. */

@@ -1,5 +1,5 @@
 import { constants } from "node:buffer";
-import { FramingError } from "../protocol/framing.js";
+import { FramingError } from "../../protocol/framing.js";
 
 const NEWLINE = 0x0a;
 const STARTS = Buffer.from("{[\n");

@@ -1,12 +1,11 @@
 import { type RecordBatch, Table } from "apache-arrow";
-import { stringifyJson } from "../protocol/json.js";
-import type { Member } from "../protocol/records/decode.js";
-import { type Field, field } from "../protocol/records/field.js";
-import { toArrow } from "../protocol/records/to-arrow.js";
-import { decimalShape, type SqlType } from "../protocol/sql-types.js";
-import type { WireType } from "../protocol/types.js";
-import { orMismatch } from "./records.js";
-import { type Heading, objectKeys, objectMaker, type Row } from "./rows.js";
+import { stringifyJson } from "../../protocol/json.js";
+import type { Member } from "../../protocol/records/decode.js";
+import { type Field, field } from "../../protocol/records/field.js";
+import { toArrow } from "../../protocol/records/to-arrow.js";
+import { decimalShape, type SqlType } from "../../protocol/sql-types.js";
+import type { WireType } from "../../protocol/types.js";
+import { type Heading, objectKeys, objectMaker, orMismatch, type Row } from "./rows.js";
 
 const { decimal, ...plain } = field;
 const FIELDS = Object.values<() => Field>(plain).map((declare) => declare());

@@ -1,5 +1,9 @@
-import { objectKeys } from "../protocol/object-keys.js";
-import type { SignatureElement, WireType } from "../protocol/types.js";
+import { messageOf } from "../../protocol/errors.js";
+import { objectKeys } from "../../protocol/object-keys.js";
+import type { DecodeOptions } from "../../protocol/records/decode.js";
+import { type RecordType, rowDecoder } from "../../protocol/records/record.js";
+import type { SignatureElement, WireType } from "../../protocol/types.js";
+import { ErrorCode, TriggerwareClientException } from "../errors.js";
 
 /**
  * One value of a row. An integer beyond ±(2^53-1) is a `bigint`. A decimal is a string with every digit, dates and
@@ -56,4 +60,22 @@ export function objectMaker(columns: readonly string[]): (row: readonly unknown[
     for (const key of keys) object[key] = row[index++];
     return object;
   };
+}
+
+export function orMismatch<T>(work: () => T): T {
+  try {
+    return work();
+  } catch (cause) {
+    throw new TriggerwareClientException(messageOf(cause), { code: ErrorCode.record, cause });
+  }
+}
+
+/** Throws at once for a column that is missing or mistyped, and later for a value that does not fit. */
+export function recordMaker<R>(
+  record: RecordType<R>,
+  heading: Heading,
+  options: DecodeOptions | undefined,
+): (row: readonly unknown[]) => R {
+  const decode = orMismatch(() => rowDecoder(record, heading, options));
+  return (row) => orMismatch(() => decode(row));
 }

@@ -1,12 +1,11 @@
 import type { RecordBatch, Table } from "apache-arrow";
-import type { DecodeOptions } from "../protocol/records/decode.js";
-import type { RecordType } from "../protocol/records/record.js";
-import type { SignatureElement } from "../protocol/types.js";
-import { badArgument } from "./errors.js";
-import { DEFAULT_BATCH_ROWS } from "./query.js";
-import { recordMaker } from "./records.js";
+import type { DecodeOptions } from "../../protocol/records/decode.js";
+import type { RecordType } from "../../protocol/records/record.js";
+import type { SignatureElement } from "../../protocol/types.js";
+import { badArgument } from "../errors.js";
+import { DEFAULT_BATCH_ROWS } from "../query.js";
 import type { RowStream } from "./row-stream.js";
-import { objectMaker, type Row, type RowObject, type Value } from "./rows.js";
+import { objectMaker, type Row, type RowObject, recordMaker, type Value } from "./rows.js";
 
 /**
  * The rows of one run of a query, fetched in batches as they are read. Each row is handed out once, also when loops

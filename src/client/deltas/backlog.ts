@@ -1,5 +1,5 @@
-import { parseJson, stringifyJson } from "../protocol/json.js";
-import type { Row } from "./rows.js";
+import { parseJson, stringifyJson } from "../../protocol/json.js";
+import type { Row } from "../results/rows.js";
 
 export interface Delta {
   readonly added: Row[];

@@ -1,6 +1,6 @@
 import { inspect, types } from "node:util";
-import type { WireType } from "../protocol/types.js";
-import { PreparedQueryException } from "./errors.js";
+import type { WireType } from "../../protocol/types.js";
+import { PreparedQueryException } from "../errors.js";
 
 /** What a parameter can be set to. `null` is SQL's NULL; arrays and plain objects are for lists, structs and JSON. */
 export type ParameterValue =

@@ -1,6 +1,6 @@
 import { inspect } from "node:util";
-import { INITIAL_REPORTS, type InitialReport } from "../protocol/types.js";
-import { PolledQueryException } from "./errors.js";
+import { INITIAL_REPORTS, type InitialReport } from "../../protocol/types.js";
+import { PolledQueryException } from "../errors.js";
 
 /** The fields of a calendar schedule. Each is `*`, a number, `N-M` or a comma list of these, and `*` by default. */
 export interface CalendarFields {

@@ -3,7 +3,7 @@ import type { SourceListing } from "../../protocol/live.js";
 import { showValue } from "../../protocol/records/exact.js";
 import type { RecordType } from "../../protocol/records/record.js";
 import { badArgument } from "../errors.js";
-import { objectMaker } from "../rows.js";
+import { objectMaker } from "../results/rows.js";
 import { isTypedArray, misfit, rowText } from "./json-text.js";
 import { rowParts, textParts } from "./parts.js";
 

@@ -1,7 +1,7 @@
-import { ConnectionException, TriggerwareClientException } from "../client/errors.js";
-import { messageOf } from "../protocol/errors.js";
-import { printable, widthOf } from "./text.js";
-import { ExitCode, UsageError } from "./usage.js";
+import { ConnectionException, TriggerwareClientException } from "../../client/errors.js";
+import { printable, widthOf } from "../../client/results/table.js";
+import { messageOf } from "../../protocol/errors.js";
+import { ExitCode, UsageError } from "../usage.js";
 
 export function exitCodeOf(error: unknown): number {
   if (error instanceof UsageError) return ExitCode.usage;

@@ -1,6 +1,6 @@
 import { NEVER, onAbort } from "../../util/abort.js";
-import { Backlog, type Delta } from "../backlog.js";
 import type { Connection } from "../connection.js";
+import { Backlog, type Delta } from "../deltas/backlog.js";
 import { ErrorCode, exceptionFrom, type WireError } from "../errors.js";
 
 interface Notification {

@@ -1,8 +1,10 @@
 import { fstatSync } from "node:fs";
-import { untilAborted } from "../util/abort.js";
-import { Interruption } from "./interruption.js";
-import { counted } from "./text.js";
-import { ExitCode } from "./usage.js";
+import { untilAborted } from "../../util/abort.js";
+import { ExitCode, Interruption } from "../usage.js";
+
+export function counted(count: number, noun: string): string {
+  return `${count.toLocaleString("en-US")} ${noun}${count === 1 ? "" : "s"}`;
+}
 
 const QUIET_MS = 500;
 const FRAME_MS = 100;

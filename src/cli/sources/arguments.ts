@@ -1,10 +1,10 @@
 import { existsSync } from "node:fs";
 import { open, realpath, stat } from "node:fs/promises";
 import { basename, dirname, resolve } from "node:path";
-import { pathOfUrl } from "../address/url.js";
-import { messageOf } from "../protocol/errors.js";
-import { splitSettings } from "./source-path.js";
-import { UsageError } from "./usage.js";
+import { pathOfUrl } from "../../address/url.js";
+import { messageOf } from "../../protocol/errors.js";
+import { UsageError } from "../usage.js";
+import { splitSettings } from "./path.js";
 
 /** One `--source`, as a connector to activate. */
 export interface SourceArgument {
@@ -78,7 +78,7 @@ function fromUrl(url: string): SourceArgument | undefined {
 async function withSettings(typed: string): Promise<SourceArgument> {
   const { path, query } = splitSettings(typed);
   const source = await fromPath(path);
-  const { parseQuery } = await import("./source-settings.js");
+  const { parseQuery } = await import("./settings.js");
   return { ...source, typed, settings: { ...(query === undefined ? {} : parseQuery(query)), ...source.settings } };
 }
 

@@ -1,6 +1,6 @@
 import { connect, isIP, type Socket } from "node:net";
 import { connect as connectTls } from "node:tls";
-import { badArgument } from "./errors.js";
+import { badArgument } from "../errors.js";
 
 const KEEP_ALIVE_MS = 30_000;
 

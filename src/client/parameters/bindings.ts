@@ -1,8 +1,8 @@
-import type { QueryText, WireType } from "../protocol/types.js";
-import type { Connection } from "./connection.js";
-import { PreparedQueryException } from "./errors.js";
-import { encodeInput, type Input, type InputSignatureElement, type ParameterValue } from "./parameter-values.js";
-import type { Heading } from "./rows.js";
+import type { QueryText, WireType } from "../../protocol/types.js";
+import type { Connection } from "../connection.js";
+import { PreparedQueryException } from "../errors.js";
+import type { Heading } from "../results/rows.js";
+import { encodeInput, type Input, type InputSignatureElement, type ParameterValue } from "./values.js";
 
 /** A value for each parameter: an array for `?` and `?1`, an object for `:name` (with or without the colon). */
 export type ParameterValues = readonly ParameterValue[] | Readonly<Record<string, ParameterValue>>;

@@ -1,7 +1,7 @@
 import { unescape as percentDecode } from "node:querystring";
-import { reading } from "../connectors/files/settings.js";
-import { splitSettings } from "./source-path.js";
-import { UsageError } from "./usage.js";
+import { reading } from "../../connectors/files/settings.js";
+import { UsageError } from "../usage.js";
+import { splitSettings } from "./path.js";
 
 const READING_KEYS = Object.keys(reading).join("|");
 /** A table's name may have points, so it ends at the first that a setting's name follows. */

@@ -1,6 +1,6 @@
-import { stringifyJson } from "../protocol/json.js";
-import { type RowChange, Updates } from "../protocol/updates.js";
-import { ErrorCode, PolledQueryException } from "./errors.js";
+import { stringifyJson } from "../../protocol/json.js";
+import { type RowChange, Updates } from "../../protocol/updates.js";
+import { ErrorCode, PolledQueryException } from "../errors.js";
 
 /** Case is ignored, unless that makes a name ambiguous. */
 export function keyPositions(key: readonly string[], columns: readonly string[]): number[] {

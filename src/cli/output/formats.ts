@@ -1,10 +1,27 @@
 import { styleText } from "node:util";
-import type { Row } from "../client/index.js";
-import type { Heading } from "../client/rows.js";
-import { Table } from "../client/table.js";
-import { cellText } from "../client/text.js";
-import { assertNever } from "../protocol/errors.js";
-import { csvLine, jsonWriter } from "./cells.js";
+import type { Row, Row, Value, Value, WireType } from "../../client/index.js";
+import type { Heading } from "../../client/results/rows.js";
+import { type Heading, objectKeys } from "../../client/results/rows.js";
+import { cellText, Table } from "../../client/results/table.js";
+import { assertNever } from "../../protocol/errors.js";
+import { stringifyJson } from "../../protocol/json.js";
+
+/** As PostgreSQL writes CSV: NULL is an empty field, and empty text is `""`. */
+export function csvLine(cells: readonly (string | null)[]): string {
+  const field = (cell: string | null) =>
+    cell !== null && /^$|[",\r\n]/.test(cell) ? `"${cell.replaceAll('"', '""')}"` : (cell ?? "");
+  return `${cells.map(field).join(",")}\n`;
+}
+
+/** Writes a row as a JSON object, its members in the order of the columns. */
+export function jsonWriter({ columns }: Heading): (row: Row) => string {
+  const keys = objectKeys(columns).map((key) => `${JSON.stringify(key)}:`);
+  const json = (value: Value) => {
+    if (typeof value === "number" && !Number.isFinite(value)) return `"${value}"`;
+    return typeof value === "object" || typeof value === "bigint" ? stringifyJson(value) : JSON.stringify(value);
+  };
+  return (row) => `{${row.map((value, index) => keys[index] + json(value)).join(",")}}`;
+}
 
 export const FORMATS = ["table", "csv", "json", "jsonl"] as const;
 export type Format = (typeof FORMATS)[number];
@@ -108,4 +125,20 @@ function* pagesOf(rows: readonly Row[]): Iterable<[start: number, page: readonly
   for (let start = 0; start === 0 || start < rows.length; start += PAGE_ROWS) {
     yield [start, rows.slice(start, start + PAGE_ROWS)];
   }
+}
+
+export type ListingColumn<T> = readonly [name: string, type: WireType, value: (item: T) => Value | undefined];
+
+/** `table` and `csv` have the given columns. `json` and `jsonl` have all that the server said. */
+export function listingText<T>(format: Format, columns: readonly ListingColumn<T>[], items: readonly T[]): string {
+  if (format === "json") return `${stringifyJson(items)}\n`;
+  if (format === "jsonl") return items.map((item) => `${stringifyJson(item)}\n`).join("");
+  const absent = format === "table" ? "-" : null;
+  const heading = {
+    columns: columns.map(([name]) => name),
+    signature: columns.map(([name, type]) => ({ attribute: name.toUpperCase(), type })),
+  };
+  return resultFormatter(format, heading).page(
+    items.map((item) => columns.map(([, , value]) => value(item) ?? absent)),
+  );
 }
