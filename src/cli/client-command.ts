@@ -89,7 +89,7 @@ export async function runWithClient(
     });
   } catch (error) {
     output.endProgress();
-    // Output that nobody takes would keep the process alive.
+    // Output that nobody reads would keep the process alive.
     if (error instanceof Interruption) process.exit(error.exitCode);
     process.stderr.write(describeFailure(error, text));
     process.exitCode = exitCodeOf(error);

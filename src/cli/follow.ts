@@ -2,7 +2,7 @@ import type { Command } from "commander";
 import { commandWithQuery, parseSeconds, type QueryOptions, type QueryRun, runWithQuery } from "./client-command.js";
 import { describeFailure } from "./output/failure.js";
 import { deltaFormatter } from "./output/formats.js";
-import { ExitCode, examples, Interruption } from "./usage.js";
+import { examples, stoppingSucceeds } from "./usage.js";
 
 interface FollowOptions extends QueryOptions {
   readonly every?: number;
@@ -22,12 +22,7 @@ export function followCommand(): Command {
       ),
     )
     .action((text: string | undefined, options: FollowOptions) =>
-      runWithQuery(text, options, (run) =>
-        follow(run, options).catch((error: unknown) => {
-          // It has no end of its own, so being stopped is how it succeeds.
-          throw error instanceof Interruption ? new Interruption(ExitCode.ok) : error;
-        }),
-      ),
+      runWithQuery(text, options, (run) => follow(run, options).catch(stoppingSucceeds)),
     );
 }
 

@@ -73,9 +73,9 @@ const METRICS: readonly ListingColumn<FlowMetrics & { kind: string; name?: strin
 type Report = (run: ClientRun, format: Format) => Promise<string>;
 
 const listing =
-  <T>(columns: readonly ListingColumn<T>[], ask: (run: ClientRun) => Promise<readonly T[]>): Report =>
+  <T>(columns: readonly ListingColumn<T>[], fetch: (run: ClientRun) => Promise<readonly T[]>): Report =>
   async (run, format) =>
-    listingText(format, columns, await ask(run));
+    listingText(format, columns, await fetch(run));
 
 const status =
   (method: "pipelineStatus" | "start" | "shutdown"): Report =>

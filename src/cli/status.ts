@@ -52,7 +52,7 @@ function duration(seconds: number): string {
   return `${number(seconds / size)} ${unit}`;
 }
 
-function spread({ count, sum, max, buckets }: Distribution, show: (value: number) => string): string[] {
+function summarize({ count, sum, max, buckets }: Distribution, show: (value: number) => string): string[] {
   const [bound = max] = buckets.find(([, within]) => within >= 0.99 * count) ?? [];
   return [`mean ${show(sum / count)}`, `99% within ${show(Math.min(bound, max))}`, `at most ${show(max)}`];
 }
@@ -65,11 +65,11 @@ function pollLines(label: string, { seconds, lateSeconds, deltaRows, added, dele
   const deltas: Line[] = [
     ["  deltas", number(deltaRows.count), `${counted(added, "row")} added`, `${number(deleted)} deleted`],
   ];
-  if (deltaRows.count > 0) deltas.push(["  delta rows", ...spread(deltaRows, number)]);
+  if (deltaRows.count > 0) deltas.push(["  delta rows", ...summarize(deltaRows, number)]);
   return [
     [label, `${number(seconds.count)} run`, `${number(failed)} failed${why && ` (${why})`}`],
-    ["  duration", ...spread(seconds, duration)],
-    ["  lateness", ...spread(lateSeconds, duration)],
+    ["  duration", ...summarize(seconds, duration)],
+    ["  lateness", ...summarize(lateSeconds, duration)],
     ...deltas,
   ];
 }

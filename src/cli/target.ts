@@ -49,11 +49,11 @@ async function withSources(args: readonly string[], signal: AbortSignal, work: W
   const { settingHint } = await import("./sources/settings.js");
   const filesRoots = [...new Set(sources.flatMap(({ root }) => root ?? []))];
   // Whoever runs the command is this server's operator, so the sources may use the environment, as for PGPASSWORD.
-  const connectors = Object.fromEntries(sources.map(({ name, settings }) => [name, dormant(settings)]));
+  const connectors = Object.fromEntries(sources.map(({ name, settings }) => [name, inactiveSettings(settings)]));
   // Every user of this machine can reach the port. The one client may take its time, as behind a pager.
   const token = randomUUID();
-  const patience = { maxQueryTime: 0, idleResultTimeout: 0, slowReaderTimeout: 0 };
-  await using server = await startServer({ port: 0, token, filesRoots, connectors, logLevel: "silent", ...patience });
+  const noTimeouts = { maxQueryTime: 0, idleResultTimeout: 0, slowReaderTimeout: 0 };
+  await using server = await startServer({ port: 0, token, filesRoots, connectors, logLevel: "silent", ...noTimeouts });
   await using client = await TriggerwareClient.connectTcp(server.host, server.port, { signal, token });
   await Promise.all(sources.map(({ name }) => client.activateConnector(name, undefined, { signal })));
   await work(client).catch((error: unknown) => {
@@ -68,8 +68,8 @@ async function withSources(args: readonly string[], signal: AbortSignal, work: W
   });
 }
 
-/** Configured settings that mean just what they say, and wait to be activated, so that a failure is not retried. */
-function dormant(settings: Readonly<Record<string, string>>): Record<string, unknown> {
+/** Settings for a configured connector, with no variables expanded. It starts inactive, so that a failure is not retried. */
+function inactiveSettings(settings: Readonly<Record<string, string>>): Record<string, unknown> {
   const literal = Object.entries(settings).map(([key, text]) => [key, withoutVariables(text)]);
   return { ...Object.fromEntries(literal), active: false };
 }
@@ -99,7 +99,7 @@ export function withAccessFlags(command: Command): Command {
   return command;
 }
 
-/** Each flag, else its variable. */
+/** Reads each access flag, or else its environment variable. */
 export async function accessOf(flags: AccessFlags): Promise<Pick<ConnectOptions, "token" | "tls">> {
   const { env } = process;
   const token = flags.token ?? (env.TRIGGERWARE_TOKEN || undefined);

@@ -22,6 +22,11 @@ export class Interruption extends Error {
   }
 }
 
+/** Rethrows the error of a command that has no end of its own, for which an interruption is a success. */
+export function stoppingSucceeds(error: unknown): never {
+  throw error instanceof Interruption ? new Interruption(ExitCode.ok) : error;
+}
+
 /** Aborts with an {@link Interruption} on the first signal to stop. A second one ends the process at once. */
 export function interruptible(): AbortController {
   const controller = new AbortController();

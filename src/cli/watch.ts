@@ -21,7 +21,7 @@ import {
 import { describeFailure } from "./output/failure.js";
 import { type DeltaFormatter, deltaFormatter } from "./output/formats.js";
 import { counted } from "./output/output.js";
-import { ExitCode, examples, Interruption, UsageError } from "./usage.js";
+import { examples, stoppingSucceeds, UsageError } from "./usage.js";
 
 interface WatchOptions extends QueryOptions {
   readonly every: number;
@@ -33,7 +33,7 @@ interface WatchOptions extends QueryOptions {
 /** Without a query, it attaches to a trigger that exists. */
 type WatchRun = ClientRun & Partial<Pick<QueryRun, "query">>;
 
-/** What only a query can use. */
+/** The options that need a query. */
 const DEFINING = ["every", "changesOnly", "replace", "fol", "dialect", "timeout"];
 
 export function watchCommand(): Command {
@@ -90,8 +90,7 @@ async function watch(run: WatchRun, options: WatchOptions): Promise<void> {
   } catch (error) {
     if (error instanceof PolledQueryException && error.code === ErrorCode.schedule)
       throw new UsageError(`--every: ${error.message}`);
-    // A watch has no end of its own, so being stopped is how it succeeds.
-    throw error instanceof Interruption ? new Interruption(ExitCode.ok) : error;
+    stoppingSucceeds(error);
   }
 }
 

@@ -31,7 +31,7 @@ const FLAGS = [
   "logLevel",
 ] as const;
 
-/** Where a server's description does not fit. */
+/** Replaces the server's descriptions that do not fit a worker. */
 const DESCRIPTIONS: Partial<Record<(typeof FLAGS)[number], string>> = {
   store: "the PostgreSQL store of its servers",
   dataDir: "where it makes its temporary folder (default: the system's)",

@@ -1,6 +1,7 @@
 import type { QueryText } from "../protocol/types.js";
 import { NEVER, untilAborted } from "../util/abort.js";
-import { type Connection, connectionOf } from "./connection.js";
+import type { Connection } from "./connection.js";
+import { connectionOf } from "./connection-manager.js";
 import { ErrorCode, TriggerwareClientException } from "./errors.js";
 import { type ParameterValues, wireInputs } from "./parameters/bindings.js";
 import { type ClientDefaults, type ExecuteOptions, type SqlQueryOptions, wireLimits } from "./query.js";
@@ -73,8 +74,8 @@ export class CachedQuery<T = Row> implements AsyncDisposable {
     if (this.#created?.connection === connection) return this.#created.handle;
     const create = async () => {
       const inputs = await wireInputs(connection, this.#query, this.#parameters, undefined);
-      return (await connection.request<{ handle: number }>("create-cached-query", { ...this.#query, ...inputs }))
-        .handle;
+      const reply = await connection.request<{ handle: number }>("create-cached-query", { ...this.#query, ...inputs });
+      return reply.handle;
     };
     const created = { connection, handle: create() };
     this.#created = created;

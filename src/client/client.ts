@@ -3,9 +3,9 @@ import type { ServerStatus } from "../protocol/status.js";
 import type { TriggerListing } from "../protocol/triggers.js";
 import type { Dialect, Explanation, TableListing } from "../protocol/types.js";
 import { CachedQuery, type CachedQueryOptions } from "./cached-query.js";
-import { attachConnection, Connection } from "./connection.js";
-import { type Dial, Reconnector } from "./connection-manager.js";
-import { badArgument, ConnectionException } from "./errors.js";
+import { Connection } from "./connection.js";
+import { type ClientEvents, ConnectionManager, type Dial } from "./connection-manager.js";
+import { badArgument } from "./errors.js";
 import { LiveClient } from "./live/live-client.js";
 import { type ParameterValues, wireInputs } from "./parameters/bindings.js";
 import { checkName } from "./polling/poll-request.js";
@@ -33,8 +33,9 @@ export interface ConnectOptions extends ClientDefaults, AccessOptions, Abortable
   /** The seconds to wait for the server to answer; 10 by default. */
   readonly connectTimeout?: number | undefined;
   /**
-   * Connect again whenever the connection is lost, until `close()`. Named polled queries attach again, and prepared
-   * queries work on. Calls reject while there is no connection. The first connection is tried once.
+   * Connect again whenever the connection is lost, until `close()`. Named polled queries attach again, live queries
+   * resume with their net change, and prepared and cached queries work on. Calls reject while there is no connection.
+   * The first connection is tried once.
    */
   readonly reconnect?: boolean | undefined;
 }
@@ -50,7 +51,7 @@ export interface ExplainOptions extends Abortable {
   readonly restriction?: QueryRestriction | undefined;
 }
 
-/** Makes the client of an embedded engine. It is no part of the public face. */
+/** Makes the client of an embedded engine. The package does not export it. */
 export let clientOver: (connection: Connection, defaults: ClientDefaults) => TriggerwareClient;
 
 /** One connection to a server. Calls on it run side by side. It keeps the process alive until it is closed. */
@@ -63,17 +64,15 @@ export class TriggerwareClient extends LiveClient implements ClientDefaults, Asy
   defaultSqlSchema: string | undefined;
   /** The same for FOL. */
   defaultFolSchema: string | undefined;
-  #connection: Connection;
-  #reconnector: Reconnector | undefined;
+  readonly #manager: ConnectionManager;
 
   static {
     clientOver = (connection, defaults) => new TriggerwareClient(connection, defaults);
   }
 
-  private constructor(connection: Connection, defaults: ClientDefaults) {
+  private constructor(connection: Connection, defaults: ClientDefaults, redial?: Dial) {
     super();
-    this.#connection = connection;
-    attachConnection(this, connection);
+    this.#manager = new ConnectionManager(this, connection, redial);
     this.defaultFetchSize = defaults.defaultFetchSize;
     this.defaultTimeout = defaults.defaultTimeout;
     this.defaultSqlSchema = defaults.defaultSqlSchema;
@@ -91,19 +90,29 @@ export class TriggerwareClient extends LiveClient implements ClientDefaults, Asy
     const { reconnect = false } = options;
     if (typeof reconnect !== "boolean") throw badArgument("reconnect is true or false");
     const dial = (signal: AbortSignal | undefined) => Connection.open(host, port, seconds, signal, options);
-    const client = new TriggerwareClient(await dial(options.signal), options);
-    if (reconnect) client.#keepConnected(dial);
-    return client;
+    return new TriggerwareClient(await dial(options.signal), options, reconnect ? dial : undefined);
   }
 
   /** Whether the client has ended for good: by `close()` or, without `reconnect`, by losing its connection. */
   get isClosed(): boolean {
-    return this.#reconnector?.closed.aborted ?? this.#connection.isClosed;
+    return this.#manager.closed.aborted;
   }
 
   /** Whether there is a connection at present. */
   get isConnected(): boolean {
-    return !this.#connection.isClosed;
+    return !this.#connection.endedBy;
+  }
+
+  /** Calls `listener` on each such event, until {@link off}. What it throws becomes a process warning. */
+  on<E extends keyof ClientEvents>(event: E, listener: ClientEvents[E]): this {
+    this.#manager.listenersOf(event, listener).add(listener);
+    return this;
+  }
+
+  /** Removes a listener that {@link on} has added. */
+  off<E extends keyof ClientEvents>(event: E, listener: ClientEvents[E]): this {
+    this.#manager.listenersOf(event, listener).delete(listener);
+    return this;
   }
 
   /**
@@ -222,7 +231,7 @@ export class TriggerwareClient extends LiveClient implements ClientDefaults, Asy
     return new CachedQuery(this, wireQuery(this, new SqlQuery(sql, options)), options.parameters);
   }
 
-  /** The database tables that are in the server's memory. The one that was used longest ago comes first. */
+  /** The database tables that are in the server's memory. The least recently used comes first. */
   async listCachedTables({ signal }: Abortable = {}): Promise<CachedTableListing[]> {
     return [...(await this.#connection.request<CacheListing>("list-cached-tables", {}, { signal })).tables];
   }
@@ -244,18 +253,14 @@ export class TriggerwareClient extends LiveClient implements ClientDefaults, Asy
 
   /** Ends the connection, and with it this client's results, prepared and polled queries. Pending calls reject. */
   close(): Promise<void> {
-    this.#reconnector?.close(new ConnectionException("the client is closed"));
-    return this.#connection.close();
+    return this.#manager.close();
   }
 
   [Symbol.asyncDispose](): Promise<void> {
     return this.close();
   }
 
-  #keepConnected(dial: Dial): void {
-    this.#reconnector = new Reconnector(this, this.#connection, dial, (connection) => {
-      this.#connection = connection;
-      attachConnection(this, connection);
-    });
+  get #connection(): Connection {
+    return this.#manager.connection;
   }
 }

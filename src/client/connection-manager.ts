@@ -1,70 +1,142 @@
-import { untilAborted } from "../util/abort.js";
+import { linkedController, untilAborted } from "../util/abort.js";
 import { Backoff } from "../util/backoff.js";
 import type { Connection } from "./connection.js";
+import { asError, badArgument, ConnectionException, warn } from "./errors.js";
 
 const FIRST_RETRY_MS = 100;
 const MAX_RETRY_MS = 10_000;
 
+/** The listeners that a client's `on` takes. They may be async, and are not waited for. */
+export interface ClientEvents {
+  /** The connection was lost. Failed attempts to connect again do not repeat it. */
+  disconnect(error: ConnectionException): unknown;
+  /** There is a connection again, and calls work. Live and named queries may still be resuming. */
+  reconnect(): unknown;
+  /** The client has ended for good. There is an `error` if a lost connection ended it, and none after `close()`. */
+  close(error: ConnectionException | undefined): unknown;
+}
+
+type Listener = (error: ConnectionException) => unknown;
+
 export type Dial = (signal: AbortSignal) => Promise<Connection>;
 
-/** Replaces a client's connection whenever it is lost, until the application closes the client. */
-export class Reconnector {
-  readonly #dial: Dial;
-  readonly #adopt: (connection: Connection) => void;
-  readonly #closing = new AbortController();
+const managers = new WeakMap<object, ConnectionManager>();
+
+/** Holds a client's connection and reports its events. Given a way to dial, it replaces each one that is lost. */
+export class ConnectionManager {
+  readonly #dial: Dial | undefined;
+  readonly #closing = linkedController();
+  readonly #listeners = new Map(["disconnect", "reconnect", "close"].map((event) => [event, new Set<Listener>()]));
+  /** The last connection that was made. It may have ended. */
+  connection: Connection;
+  /** The connection, or while there is none, the next attempt. */
   #latest: Promise<Connection>;
 
-  /** @param adopt Gets each new connection, before anyone who waits for it. */
-  constructor(client: object, first: Connection, dial: Dial, adopt: (connection: Connection) => void) {
+  constructor(client: object, first: Connection, dial: Dial | undefined) {
     this.#dial = dial;
-    this.#adopt = adopt;
+    this.connection = first;
     this.#latest = Promise.resolve(first);
     this.#watch(first);
-    reconnectors.set(client, this);
+    managers.set(client, this);
   }
 
-  /** Aborts when the client is closed. */
+  get reconnects(): boolean {
+    return this.#dial !== undefined;
+  }
+
+  /** Aborts when the client has ended for good. */
   get closed(): AbortSignal {
     return this.#closing.signal;
   }
 
-  /** The connection, or while there is none, the outcome of the next attempt. */
-  connection(signal: AbortSignal): Promise<Connection> {
-    return untilAborted(this.#latest, signal);
+  /** Checks the arguments of `on` and `off`. */
+  listenersOf(event: keyof ClientEvents, listener: Listener): Set<Listener> {
+    const listeners = this.#listeners.get(event);
+    if (!listeners) throw badArgument(`unknown event "${event}": use ${[...this.#listeners.keys()].join(", ")}`);
+    if (typeof listener !== "function") throw badArgument("a listener is a function");
+    return listeners;
   }
 
-  close(reason: Error): void {
-    this.#closing.abort(reason);
+  /**
+   * Runs `attempt` on the next connection, and again until it succeeds. Rejects once `signal` aborts or the client is
+   * closed.
+   *
+   * @param onError Gets each failure, to connect too, unless it repeats the one before. It throws to give up.
+   */
+  async retry<T>(
+    attempt: (connection: Connection, signal: AbortSignal) => Promise<T>,
+    onError: (error: Error) => unknown,
+    signal: AbortSignal,
+  ): Promise<T> {
+    const stop = linkedController(signal, this.closed);
+    const backoff = new Backoff(FIRST_RETRY_MS, MAX_RETRY_MS);
+    try {
+      for (let previous: string | undefined; ; ) {
+        try {
+          return await attempt(await untilAborted(this.#latest, stop.signal), stop.signal);
+        } catch (thrown) {
+          stop.signal.throwIfAborted();
+          const error = asError(thrown);
+          if (error.message !== previous) await onError(error);
+          previous = error.message;
+          // Connecting has its own backoff.
+          if (!(error instanceof ConnectionException)) await backoff.wait(stop.signal);
+        }
+      }
+    } finally {
+      stop.detach();
+    }
+  }
+
+  close(error?: ConnectionException): Promise<void> {
+    if (!this.closed.aborted) this.#emit("close", error);
+    this.#closing.abort(error ?? new ConnectionException("the client is closed"));
+    return this.connection.close();
   }
 
   #watch(connection: Connection): void {
-    const retry = () => this.#retry(new Backoff(FIRST_RETRY_MS, MAX_RETRY_MS));
-    if (connection.isClosed) retry();
-    else connection.listen({ notify() {}, end: retry });
+    const onEnd = (error: ConnectionException) => {
+      if (this.closed.aborted) return;
+      this.#emit("disconnect", error);
+      if (this.#dial) this.#reconnect(this.#dial, new Backoff(FIRST_RETRY_MS, MAX_RETRY_MS));
+      else void this.close(error);
+    };
+    if (connection.endedBy) onEnd(connection.endedBy);
+    else connection.listen({ onNotification() {}, onEnd });
   }
 
-  #retry(backoff: Backoff): void {
-    if (this.closed.aborted) return;
-    this.#latest = this.#attempt(backoff);
-    this.#latest.then(
-      (connection) => this.#watch(connection),
-      () => this.#retry(backoff),
-    );
+  #reconnect(dial: Dial, backoff: Backoff): void {
+    const attempt = async () => {
+      await backoff.wait(this.closed);
+      const connection = await dial(this.closed);
+      if (this.closed.aborted) await connection.close();
+      this.closed.throwIfAborted();
+      this.connection = connection;
+      this.#emit("reconnect");
+      this.#watch(connection);
+      return connection;
+    };
+    this.#latest = attempt();
+    this.#latest.catch(() => this.closed.aborted || this.#reconnect(dial, backoff));
   }
 
-  async #attempt(backoff: Backoff): Promise<Connection> {
-    await backoff.wait(this.closed);
-    const connection = await this.#dial(this.closed);
-    if (this.closed.aborted) await connection.close();
-    this.closed.throwIfAborted();
-    this.#adopt(connection);
-    return connection;
+  /** Listeners run once the caller has finished, so they see the client's new state and cannot disturb the change. */
+  #emit(event: keyof ClientEvents, error?: ConnectionException): void {
+    for (const listener of this.#listeners.get(event) ?? []) {
+      Promise.resolve(error as ConnectionException)
+        .then(listener)
+        .catch((thrown: unknown) => warn(`a listener of "${event}" failed: ${asError(thrown).message}`));
+    }
   }
 }
 
-const reconnectors = new WeakMap<object, Reconnector>();
+/** Lets the SDK's other classes reach a client's connection, which is not public. */
+export function managerOf(client: object): ConnectionManager {
+  const manager = managers.get(client);
+  if (!manager) throw badArgument("expected a client from `await TriggerwareClient.connectTcp(host, port)`");
+  return manager;
+}
 
-/** Undefined for a client without `reconnect`. */
-export function reconnectorOf(client: object): Reconnector | undefined {
-  return reconnectors.get(client);
+export function connectionOf(client: object): Connection {
+  return managerOf(client).connection;
 }

@@ -3,7 +3,7 @@ import { messageOf } from "../protocol/errors.js";
 import { parseJson, stringifyJson } from "../protocol/json.js";
 import { NEVER, onAbort } from "../util/abort.js";
 import { badArgument, ConnectionException, ErrorCode, exceptionFrom, type WireError } from "./errors.js";
-import { Lines } from "./transport/line-splitter.js";
+import { LineSplitter } from "./transport/line-splitter.js";
 import { type AccessOptions, checkAccess, mismatchHint, openSocket } from "./transport/socket.js";
 
 interface Message {
@@ -20,9 +20,9 @@ interface Pending {
 }
 
 export interface Listener {
-  notify(params: unknown): void;
+  onNotification(params: unknown): void;
   /** `lost` is false when the application closed the connection itself. */
-  end(error: ConnectionException, lost: boolean): void;
+  onEnd(error: ConnectionException, lost: boolean): void;
 }
 
 interface RequestOptions {
@@ -38,19 +38,19 @@ interface RequestOptions {
 export class Connection {
   readonly #socket: Duplex;
   readonly #address: string;
-  readonly #lines = new Lines();
+  readonly #lines = new LineSplitter();
   readonly #pending = new Map<number, Pending>();
   readonly #listeners = new Map<string, Listener>();
   readonly #socketClosed: Promise<void>;
   #nextId = 1;
-  #greeted = false;
+  #handshakeDone = false;
   #ended: ConnectionException | undefined;
 
   private constructor(socket: Duplex, address: string, access: AccessOptions) {
     this.#address = address;
     this.#socket = socket;
     const lose = (reason: string, cause?: Error) =>
-      this.#fail(reason + (this.#greeted ? "" : mismatchHint(access, cause)), cause);
+      this.#fail(reason + (this.#handshakeDone ? "" : mismatchHint(access, cause)), cause);
     this.#socket.on("data", (chunk: Buffer) => this.#read(chunk));
     this.#socket.on("error", (error: Error & { reason?: string; library?: string }) =>
       lose((error.library && error.reason) || messageOf(error), error),
@@ -78,9 +78,7 @@ export class Connection {
     const delay = Math.min(seconds * 1000, 2 ** 31 - 1);
     const timer = setTimeout(() => connection.#fail(`no answer within ${seconds} s`), delay);
     try {
-      await connection.request("hello", { protocol: 1, token: access.token }, { signal });
-      connection.#greeted = true;
-      return connection;
+      return await connection.#handshake(access.token, signal);
     } catch (error) {
       connection.#fail(messageOf(error), error);
       throw signal.aborted ? signal.reason : connection.#ended;
@@ -93,13 +91,12 @@ export class Connection {
   static async over(stream: Duplex, peer: string): Promise<Connection> {
     const connection = new Connection(stream, peer, {});
     stream.once("close", () => connection.#fail("it has closed"));
-    await connection.request("hello", { protocol: 1 });
-    connection.#greeted = true;
-    return connection;
+    return connection.#handshake(undefined, NEVER);
   }
 
-  get isClosed(): boolean {
-    return this.#ended !== undefined;
+  /** Why it has ended. Undefined while it is open. */
+  get endedBy(): ConnectionException | undefined {
+    return this.#ended;
   }
 
   /**
@@ -119,7 +116,7 @@ export class Connection {
         this.#pending.set(id, { resolve, reject });
         if (signal === NEVER) return;
         stop = onAbort(signal, () => {
-          this.#abandon(id, closeWith);
+          this.#cancel(id, closeWith);
           reject(signal.reason);
         });
       });
@@ -145,7 +142,13 @@ export class Connection {
     return this.#socketClosed;
   }
 
-  #abandon(id: number, closeWith: string | undefined): void {
+  async #handshake(token: string | undefined, signal: AbortSignal): Promise<this> {
+    await this.request("hello", { protocol: 1, token }, { signal });
+    this.#handshakeDone = true;
+    return this;
+  }
+
+  #cancel(id: number, closeWith: string | undefined): void {
     if (!this.#pending.has(id)) return;
     this.#pending.set(id, {
       resolve: (result) => {
@@ -167,7 +170,7 @@ export class Connection {
 
   #receive({ id, result, error, method, params }: Message): void {
     if (method !== undefined) {
-      this.#listeners.get(method)?.notify(params);
+      this.#listeners.get(method)?.onNotification(params);
     } else if (typeof id === "number") {
       const pending = this.#pending.get(id);
       this.#pending.delete(id);
@@ -180,7 +183,7 @@ export class Connection {
   }
 
   #fail(reason: string, cause?: unknown): void {
-    const what = this.#greeted ? "lost the connection to" : "cannot connect to";
+    const what = this.#handshakeDone ? "lost the connection to" : "cannot connect to";
     const message = `${what} ${this.#address}: ${reason}`;
     const refused = (cause as { code?: unknown } | undefined)?.code === ErrorCode.unauthorized;
     const code = refused ? ErrorCode.unauthorized : ErrorCode.connection;
@@ -192,21 +195,8 @@ export class Connection {
     this.#ended = error;
     this.#socket.destroy();
     for (const pending of this.#pending.values()) pending.reject(error);
-    for (const listener of this.#listeners.values()) listener.end(error, lost);
+    for (const listener of this.#listeners.values()) listener.onEnd(error, lost);
     this.#pending.clear();
     this.#listeners.clear();
   }
-}
-
-const connections = new WeakMap<object, Connection>();
-
-/** Lets the SDK's other classes reach a client's connection, which is no part of its public face. */
-export function attachConnection(client: object, connection: Connection): void {
-  connections.set(client, connection);
-}
-
-export function connectionOf(client: object): Connection {
-  const connection = connections.get(client);
-  if (!connection) throw badArgument("expected a client from `await TriggerwareClient.connectTcp(host, port)`");
-  return connection;
 }

@@ -25,7 +25,7 @@ export class TriggerwareClientException extends Error {
 
   constructor(message: string, options: ExceptionOptions = {}) {
     super(message, options);
-    this.code = options.code ?? ErrorCode.internal;
+    this.code = options.code ?? [...EXCEPTIONS].find(([, type]) => this instanceof type)?.[0] ?? ErrorCode.internal;
     this.data = options.data ?? {};
   }
 }
@@ -33,28 +33,16 @@ export class TriggerwareClientException extends Error {
 /** Bad syntax, an unknown table or column, or a required column left open. */
 export class InvalidQueryException extends TriggerwareClientException {
   override name = "InvalidQueryException";
-
-  constructor(message: string, options?: ExceptionOptions) {
-    super(message, { code: ErrorCode.invalidQuery, ...options });
-  }
 }
 
 /** An unknown parameter, a value of the wrong type, a parameter left unbound, or use before `register()`. */
 export class PreparedQueryException extends TriggerwareClientException {
   override name = "PreparedQueryException";
-
-  constructor(message: string, options?: ExceptionOptions) {
-    super(message, { code: ErrorCode.parameter, ...options });
-  }
 }
 
 /** A bad schedule, control or key, a trigger's name that is unknown or taken, or use of a polled query that is not registered. */
 export class PolledQueryException extends TriggerwareClientException {
   override name = "PolledQueryException";
-
-  constructor(message: string, options?: ExceptionOptions) {
-    super(message, { code: ErrorCode.schedule, ...options });
-  }
 }
 
 /** A named query gets no more deltas: a newer client took its trigger over, or that was replaced or dropped. */
@@ -71,73 +59,41 @@ export class DetachedException extends PolledQueryException {
 /** Activating a subscription that is active, deactivating one that is not, and the like. */
 export class SubscriptionException extends TriggerwareClientException {
   override name = "SubscriptionException";
-
-  constructor(message: string, options?: ExceptionOptions) {
-    super(message, { code: ErrorCode.subscription, ...options });
-  }
 }
 
 /** A source failed, or could not be activated. `data.connector` names it. */
 export class ConnectorException extends TriggerwareClientException {
   override name = "ConnectorException";
-
-  constructor(message: string, options?: ExceptionOptions) {
-    super(message, { code: ErrorCode.connector, ...options });
-  }
 }
 
 /** Time ran out. The server has stopped the work. */
 export class QueryTimeoutException extends TriggerwareClientException {
   override name = "QueryTimeoutException";
-
-  constructor(message: string, options?: ExceptionOptions) {
-    super(message, { code: ErrorCode.timeLimit, ...options });
-  }
 }
 
 /** The connection could not be made, or has ended. Every call that was pending on it rejects with this. */
 export class ConnectionException extends TriggerwareClientException {
   override name = "ConnectionException";
-
-  constructor(message: string, options?: ExceptionOptions) {
-    super(message, { code: ErrorCode.connection, ...options });
-  }
 }
 
 /** Pushed rows do not fit their table. */
 export class IngestionException extends TriggerwareClientException {
   override name = "IngestionException";
-
-  constructor(message: string, options?: ExceptionOptions) {
-    super(message, { code: ErrorCode.ingestion, ...options });
-  }
 }
 
 /** A name is taken, or a definition conflicts with another. */
 export class SchemaException extends TriggerwareClientException {
   override name = "SchemaException";
-
-  constructor(message: string, options?: ExceptionOptions) {
-    super(message, { code: ErrorCode.schema, ...options });
-  }
 }
 
 /** A stream or a sink failed. */
 export class StreamException extends TriggerwareClientException {
   override name = "StreamException";
-
-  constructor(message: string, options?: ExceptionOptions) {
-    super(message, { code: ErrorCode.stream, ...options });
-  }
 }
 
 /** A checkpoint failed. */
 export class CheckpointException extends TriggerwareClientException {
   override name = "CheckpointException";
-
-  constructor(message: string, options?: ExceptionOptions) {
-    super(message, { code: ErrorCode.checkpoint, ...options });
-  }
 }
 
 export interface WireError {
@@ -146,6 +102,7 @@ export interface WireError {
   readonly data?: ErrorData | undefined;
 }
 
+/** The exception for each code. The first code of each is its default. */
 const EXCEPTIONS = new Map<number, typeof TriggerwareClientException>([
   [ErrorCode.invalidQuery, InvalidQueryException],
   [ErrorCode.parameter, PreparedQueryException],
@@ -154,6 +111,7 @@ const EXCEPTIONS = new Map<number, typeof TriggerwareClientException>([
   [ErrorCode.subscription, SubscriptionException],
   [ErrorCode.connector, ConnectorException],
   [ErrorCode.timeLimit, QueryTimeoutException],
+  [ErrorCode.connection, ConnectionException],
   [ErrorCode.ingestion, IngestionException],
   [ErrorCode.schema, SchemaException],
   [ErrorCode.stream, StreamException],
@@ -162,6 +120,16 @@ const EXCEPTIONS = new Map<number, typeof TriggerwareClientException>([
 
 export function exceptionFrom({ code, message, data }: WireError): TriggerwareClientException {
   return new (EXCEPTIONS.get(code) ?? TriggerwareClientException)(message, { code, data });
+}
+
+/** How a notification reports a failure. With `closed`, it is the last notification. */
+export interface Failure extends Partial<Omit<WireError, "message">> {
+  readonly error?: string;
+  readonly closed?: boolean;
+}
+
+export function notifiedException({ error = "", code = ErrorCode.internal, data }: Failure): Error {
+  return exceptionFrom({ code, message: error, data });
 }
 
 export function badArgument(message: string): TriggerwareClientException {
@@ -173,7 +141,7 @@ export function asError(thrown: unknown): Error {
   return thrown instanceof Error ? thrown : new Error(inspect(thrown), { cause: thrown });
 }
 
-/** For what has no caller to be thrown to. */
+/** Reports a failure that has no caller to be thrown to. */
 export function warn(message: string): void {
   process.emitWarning(message, "TriggerwareWarning");
 }

@@ -49,6 +49,7 @@ export type {
 export type { RowChange } from "../protocol/updates.js";
 export { CachedQuery, type CachedQueryOptions } from "./cached-query.js";
 export { type ConnectOptions, type ExplainOptions, TriggerwareClient } from "./client.js";
+export type { ClientEvents } from "./connection-manager.js";
 export {
   CheckpointException,
   ConnectionException,

@@ -1,37 +1,17 @@
-import { setImmediate as nextTurn } from "node:timers/promises";
 import { inspect } from "node:util";
-import { type ErrorData, messageOf } from "../protocol/errors.js";
+import { messageOf } from "../protocol/errors.js";
 import type { DecodeOptions } from "../protocol/records/decode.js";
 import type { RecordType } from "../protocol/records/record.js";
 import type { SignatureElement } from "../protocol/types.js";
 import type { RowChange } from "../protocol/updates.js";
 import type { TriggerwareClient } from "./client.js";
-import { type Connection, connectionOf } from "./connection.js";
-import { reconnectorOf } from "./connection-manager.js";
-import { Backlog, type Delta, type Outcome } from "./deltas/backlog.js";
-import { changesOf, keyPositions } from "./deltas/delta.js";
-import { asError, ErrorCode, exceptionFrom, PolledQueryException, warn } from "./errors.js";
-import { type Delivery, TriggerReader } from "./polling/poll-reader.js";
-import { type AttachOptions, type PolledQueryOptions, type PollRequest, pollRequest } from "./polling/poll-request.js";
+import { managerOf } from "./connection-manager.js";
+import { changesOf, type Delta, keyPositions } from "./deltas/delta.js";
+import { PolledQueryException, warn } from "./errors.js";
+import { closedError, type Delivery, PollReader } from "./polling/poll-reader.js";
+import { type AttachOptions, type PolledQueryOptions, pollRequest } from "./polling/poll-request.js";
 import type { Abortable } from "./query.js";
-import { decodeRows, type Heading, objectMaker, type Row, type RowObject, recordMaker } from "./results/rows.js";
-
-interface Notification {
-  readonly delta?: Delta;
-  readonly more?: boolean;
-  readonly ready?: boolean;
-  readonly error?: string;
-  readonly code?: number;
-  readonly data?: ErrorData;
-}
-
-type Created = Heading & { readonly handle: number };
-
-/** `flatMap` takes many times as long over a large delta. */
-function joined(parts: readonly Delta[]): Delta {
-  const rows = (side: keyof Delta) => ([] as Row[]).concat(...parts.map((part) => part[side]));
-  return { added: rows("added"), deleted: rows("deleted") };
-}
+import { decodeRows, objectMaker, type Row, type RowObject, recordMaker } from "./results/rows.js";
 
 /**
  * A query that the server runs on a schedule, reporting the rows that were added and deleted since the last
@@ -42,27 +22,20 @@ function joined(parts: readonly Delta[]): Delta {
  */
 export abstract class PolledQuery<T extends readonly unknown[] = Row> implements AsyncDisposable {
   readonly #client: TriggerwareClient;
-  #connection: Connection;
   readonly #options: PolledQueryOptions | AttachOptions;
   readonly #ready: Promise<void>;
   #resolveReady = () => {};
   #rejectReady = (_error: unknown) => {};
   #registering: Promise<this> | undefined;
-  #created: Created | undefined;
-  #stopListening = () => {};
-  /** The parts so far of a delta that is split over notifications. */
-  #parts: Delta[] = [];
-  #backlog = new Backlog();
-  #delivering = false;
-  #closed = false;
+  /** Set once it is registered. */
+  #reader: PollReader | undefined;
   #key: readonly number[] = [];
-  /** Only a named query has these. */
-  #reader: TriggerReader | undefined;
   #delivery: Delivery | undefined;
+  #closed = false;
 
   constructor(client: TriggerwareClient, options: PolledQueryOptions | AttachOptions) {
     this.#client = client;
-    this.#connection = connectionOf(client);
+    managerOf(client);
     this.#options = options;
     this.#ready = new Promise((resolve, reject) => {
       this.#resolveReady = resolve;
@@ -104,12 +77,12 @@ export abstract class PolledQuery<T extends readonly unknown[] = Row> implements
 
   /** Each column's name, in upper case, and its type. */
   get signature(): readonly SignatureElement[] {
-    return this.#registered().signature;
+    return this.#registered().reply.signature;
   }
 
   /** The column names as the query or the table spells them. */
   get columns(): readonly string[] {
-    return this.#registered().columns;
+    return this.#registered().reply.columns;
   }
 
   /** While the handler of a named query runs, which delta it has. Otherwise undefined. */
@@ -128,7 +101,7 @@ export abstract class PolledQuery<T extends readonly unknown[] = Row> implements
 
   /** The rows of a delta as plain objects, keyed by {@link columns}. A repeated name gets `_1`, `_2` and so on. */
   toObjects<O = RowObject>(rows: readonly T[]): O[] {
-    return rows.map(objectMaker(this.#registered().columns)) as O[];
+    return rows.map(objectMaker(this.#registered().reply.columns)) as O[];
   }
 
   /**
@@ -137,14 +110,13 @@ export abstract class PolledQuery<T extends readonly unknown[] = Row> implements
    * @throws {@link TriggerwareClientException} naming the column, if one is missing or has a value that does not fit.
    */
   toRecords<R>(rows: readonly T[], record: RecordType<R>, options?: DecodeOptions): R[] {
-    return rows.map(recordMaker(record, this.#registered(), options));
+    return rows.map(recordMaker(record, this.#registered().reply, options));
   }
 
   /** Starts the polling. No handler runs before it resolves. Calling it again gives the same outcome. */
   async register(options: Abortable = {}): Promise<this> {
-    this.#refuseIfClosed();
+    this.#throwIfClosed();
     this.#registering ??= this.#register(options.signal).catch((error: unknown) => {
-      this.#stopListening();
       this.#rejectReady(error);
       throw error;
     });
@@ -156,9 +128,8 @@ export abstract class PolledQuery<T extends readonly unknown[] = Row> implements
    * `delay`, the first call starts the schedule.
    */
   async pollNow(): Promise<void> {
-    this.#refuseIfClosed();
-    if (this.#reader) return this.#reader.pollNow();
-    await this.#connection.request("poll-now", { handle: this.#registered().handle });
+    this.#throwIfClosed();
+    await this.#registered().pollNow();
   }
 
   /**
@@ -167,9 +138,9 @@ export abstract class PolledQuery<T extends readonly unknown[] = Row> implements
    */
   async close(): Promise<void> {
     if (this.#closed) return;
-    this.#stop(new PolledQueryException("the polled query was closed before its first poll"));
-    if (this.#reader) await this.#reader.close();
-    else if (this.#created) await this.#connection.release("close-polled-query", this.#created.handle);
+    this.#closed = true;
+    this.#onEnd(new PolledQueryException("the polled query was closed before its first poll"));
+    await this.#reader?.close();
   }
 
   [Symbol.asyncDispose](): Promise<void> {
@@ -181,120 +152,41 @@ export abstract class PolledQuery<T extends readonly unknown[] = Row> implements
       throw new PolledQueryException("a subclass of PolledQuery must define handleNotification(added, deleted)");
     }
     const request = await pollRequest(this.#client, this.#options, signal);
-    this.#refuseIfClosed();
-    this.#connection = connectionOf(this.#client);
-    if (request.name !== undefined) return this.#attach(request, signal);
-    const { key = [], ...params } = request;
-    // The first notification may share a packet with the reply, so the listener has to be there before either.
-    const { method, stop } = this.#connection.listen({
-      notify: (notification) => this.#receive(notification as Notification),
-      end: (error, lost) => (lost ? this.#lose(error) : this.#stop(error)),
+    this.#throwIfClosed();
+    const reader = new PollReader(managerOf(this.#client), request, {
+      onDelta: (delta, delivery) => this.#handle(delta, delivery),
+      onError: async (error) => (this.#closed ? undefined : this.#report(error)),
+      // The reader starts a turn after the reply, and by the turn after that has called the handler with any first
+      // delta. Waiting for the handler to finish could deadlock.
+      onReady: () => void setImmediate(setImmediate, this.#resolveReady),
+      onEnd: (reason) => this.#onEnd(reason),
     });
-    this.#stopListening = stop;
-    const closeWith = "close-polled-query";
-    const created = await this.#connection.request<Created>(
-      "create-polled-query",
-      { ...params, "report-ready": true, method },
-      { signal, closeWith },
-    );
+    const reply = await reader.open(signal);
     try {
-      this.#refuseIfClosed();
-      this.#key = keyPositions(key, created.columns);
+      this.#throwIfClosed();
+      this.#key = keyPositions(reply.key ?? request.key ?? [], reply.columns);
     } catch (error) {
-      await this.#connection.release(closeWith, created.handle);
-      throw error;
-    }
-    this.#created = created;
-    return this;
-  }
-
-  async #attach(request: PollRequest, signal: AbortSignal | undefined): Promise<this> {
-    const events = {
-      handle: async (delta: Delta, delivery: Delivery) => {
-        this.#delivery = delivery;
-        // Before the handler can close the query, which would reject it.
-        this.#resolveReady();
-        try {
-          await this.#handle(delta, this.signature);
-        } finally {
-          this.#delivery = undefined;
-        }
-      },
-      report: async (error: Error) => (this.#closed ? undefined : this.#report(error)),
-      // The reader starts a turn after the reply, and by the turn after that has called the handler with any first delta.
-      ready: () => void setImmediate(setImmediate, this.#resolveReady),
-      ended: (reason: unknown) => void setImmediate(this.#rejectReady, reason),
-    };
-    const reader = new TriggerReader(request, events, reconnectorOf(this.#client));
-    const attached = await reader.open(this.#connection, signal);
-    try {
-      this.#refuseIfClosed();
-      this.#key = keyPositions(attached.key, attached.columns);
-    } catch (error) {
+      this.#rejectReady(error);
       await reader.close();
       throw error;
     }
     this.#reader = reader;
-    this.#created = attached;
     return this;
   }
 
-  #receive({ delta, more, ready, error, code = ErrorCode.internal, data }: Notification): void {
-    if (error !== undefined) {
-      // The server has kept its baseline, so the next delta covers whatever these parts held.
-      this.#parts = [];
-      this.#enqueue(exceptionFrom({ code, message: error, data }));
-    } else if (delta) {
-      if (more) return void this.#parts.push(delta);
-      this.#enqueue(this.#parts.length === 0 ? delta : joined([...this.#parts.splice(0), delta]));
-    }
-    // A turn later, the handler has been called with the initial report. Waiting for it to finish could deadlock.
-    if (ready) setImmediate(this.#resolveReady);
-  }
-
-  #lose(error: Error): void {
-    this.#parts = [];
-    setImmediate(this.#rejectReady, error);
-    this.#enqueue(error);
-  }
-
-  #stop(reason: Error): void {
-    this.#closed = true;
-    this.#stopListening();
-    this.#parts = [];
-    this.#backlog = new Backlog();
-    // After any `ready` that has already arrived: the handler of the initial report may be the one that closes.
-    setImmediate(this.#rejectReady, reason);
-  }
-
-  #enqueue(outcome: Outcome): void {
-    this.#backlog.push(outcome);
-    if (!this.#delivering) void this.#deliver();
-  }
-
-  async #deliver(): Promise<void> {
-    this.#delivering = true;
-    // Lets the caller of `register()` go first: its handler may use the variable that the call is assigned to.
-    await nextTurn();
-    const signature = this.#created?.signature;
-    for (let outcome = this.#backlog.shift(); signature && outcome; outcome = this.#backlog.shift()) {
-      if (outcome instanceof Error) await this.#report(outcome);
-      else await this.#notify(outcome, signature);
-    }
-    this.#delivering = false;
-  }
-
-  async #notify(delta: Delta, signature: readonly SignatureElement[]): Promise<void> {
+  async #handle({ added, deleted }: Delta, delivery: Delivery | undefined): Promise<void> {
+    const decode = (rows: Row[]) => decodeRows(rows, this.#registered().reply.signature) as unknown[] as T[];
+    this.#delivery = delivery;
     try {
-      await this.#handle(delta, signature);
-    } catch (error) {
-      await this.#report(asError(error));
+      await this.handleNotification(decode(added), decode(deleted));
+    } finally {
+      this.#delivery = undefined;
     }
   }
 
-  #handle(delta: Delta, signature: readonly SignatureElement[]): unknown {
-    const decode = (rows: Row[]) => decodeRows(rows, signature) as unknown[] as T[];
-    return this.handleNotification(decode(delta.added), decode(delta.deleted));
+  /** Rejects `ready` behind any `onReady` that came first: the handler of the initial report may close the query. */
+  #onEnd(reason: unknown): void {
+    setImmediate(setImmediate, () => this.#rejectReady(reason));
   }
 
   async #report(error: Error): Promise<void> {
@@ -310,12 +202,12 @@ export abstract class PolledQuery<T extends readonly unknown[] = Row> implements
     warn(`${this.constructor.name || "PolledQuery"}: ${message}`);
   }
 
-  #refuseIfClosed(): void {
-    if (this.#closed) throw new PolledQueryException("the polled query is closed");
+  #throwIfClosed(): void {
+    if (this.#closed) throw closedError();
   }
 
-  #registered(): Created {
-    if (!this.#created) throw new PolledQueryException("the polled query is not registered: await register() first");
-    return this.#created;
+  #registered(): PollReader {
+    if (!this.#reader) throw new PolledQueryException("the polled query is not registered: await register() first");
+    return this.#reader;
   }
 }

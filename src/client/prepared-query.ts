@@ -1,6 +1,7 @@
 import type { QueryText, SignatureElement } from "../protocol/types.js";
 import type { TriggerwareClient } from "./client.js";
-import { type Connection, connectionOf } from "./connection.js";
+import type { Connection } from "./connection.js";
+import { connectionOf } from "./connection-manager.js";
 import { PreparedQueryException } from "./errors.js";
 import { Bindings, type Prepared, prepare } from "./parameters/bindings.js";
 import type { InputSignatureElement, ParameterValue } from "./parameters/values.js";
@@ -15,7 +16,7 @@ interface Shared {
   /** Where `prepared.handle` is valid. */
   connection: Connection;
   prepared: Prepared;
-  users: number;
+  refCount: number;
 }
 
 /**
@@ -57,7 +58,7 @@ export class PreparedQuery<T = Row> implements AsyncDisposable {
 
   /** Has the server check and plan the query. Calling it again does nothing more, unless it failed. */
   async register(options: Abortable = {}): Promise<this> {
-    this.#refuseIfClosed();
+    this.#throwIfClosed();
     if (this.#state) return this;
     this.#registering ??= this.#register(options.signal).finally(() => {
       this.#registering = undefined;
@@ -86,7 +87,7 @@ export class PreparedQuery<T = Row> implements AsyncDisposable {
     const { shared, bindings } = this.#registered();
     const copy = new PreparedQuery<T>(this.#client, this.#query, this.#restriction);
     copy.#state = { shared, bindings: new Bindings(shared.prepared, bindings) };
-    shared.users++;
+    shared.refCount++;
     return copy;
   }
 
@@ -118,7 +119,7 @@ export class PreparedQuery<T = Row> implements AsyncDisposable {
     const shared = this.#state?.shared;
     this.#closed = true;
     this.#state = undefined;
-    if (shared && --shared.users === 0) await shared.connection.release("release-query", shared.prepared.handle);
+    if (shared && --shared.refCount === 0) await shared.connection.release("release-query", shared.prepared.handle);
   }
 
   [Symbol.asyncDispose](): Promise<void> {
@@ -130,8 +131,8 @@ export class PreparedQuery<T = Row> implements AsyncDisposable {
     const connection = connectionOf(this.#client);
     const prepared = await prepare(connection, query, signal);
     if (this.#closed) await connection.release("release-query", prepared.handle);
-    this.#refuseIfClosed();
-    this.#state = { shared: { query, connection, prepared, users: 1 }, bindings: new Bindings(prepared) };
+    this.#throwIfClosed();
+    this.#state = { shared: { query, connection, prepared, refCount: 1 }, bindings: new Bindings(prepared) };
     return this;
   }
 
@@ -140,17 +141,17 @@ export class PreparedQuery<T = Row> implements AsyncDisposable {
     const connection = connectionOf(this.#client);
     const prepared = await prepare(connection, shared.query, signal);
     // Another run may have been faster, or the query closed meanwhile.
-    if (shared.connection === connection || shared.users === 0)
+    if (shared.connection === connection || shared.refCount === 0)
       await connection.release("release-query", prepared.handle);
     else Object.assign(shared, { connection, prepared });
   }
 
-  #refuseIfClosed(): void {
+  #throwIfClosed(): void {
     if (this.#closed) throw new PreparedQueryException("the prepared query is closed");
   }
 
   #registered(): { readonly shared: Shared; readonly bindings: Bindings } {
-    this.#refuseIfClosed();
+    this.#throwIfClosed();
     if (!this.#state) throw new PreparedQueryException("the prepared query is not registered: await register() first");
     return this.#state;
   }

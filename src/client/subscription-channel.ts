@@ -1,11 +1,10 @@
 import { setImmediate as nextTurn } from "node:timers/promises";
-import type { ErrorData } from "../protocol/errors.js";
 import type { QueryText } from "../protocol/types.js";
 import type { Connection } from "./connection.js";
-import { asError, ErrorCode, exceptionFrom, SubscriptionException } from "./errors.js";
+import { asError, ErrorCode, type Failure, notifiedException, SubscriptionException } from "./errors.js";
 import { decodeRows, type Heading, type Row } from "./results/rows.js";
 
-const MAX_WAITING_ROWS = 1_000_000;
+const MAX_QUEUED_ROWS = 1_000_000;
 
 let lastLabel = 0;
 
@@ -15,57 +14,53 @@ export interface Member<Owner> {
   readonly owner: Owner;
   /** Set once the server has accepted it. */
   heading?: Heading;
-  /** It gets no further rows. */
+  /** The server sends no further rows for it. */
   ended: boolean;
 }
 
-export interface Receiver<Owner> {
-  matched(matches: { owner: Owner; rows: Row[] }[], update: number): Promise<void>;
+export interface ChannelEvents<Owner> {
+  onMatches(matches: { owner: Owner; rows: Row[] }[], update: number): Promise<void>;
   /** Never rejects. */
-  failed(owner: Owner, error: Error): Promise<void>;
+  onError(owner: Owner, error: Error): Promise<void>;
 }
 
-interface Notification {
+interface Notification extends Failure {
   readonly "update#": number;
   readonly label?: string;
   readonly tuple?: Row;
   readonly matches?: readonly { readonly label: string; readonly tuples: Row[] }[];
-  readonly error?: string;
-  readonly code?: number;
-  readonly data?: ErrorData;
-  readonly closed?: boolean;
 }
 
 /** The subscriptions that share a notification method. Their handlers run one at a time, in the server's order. */
-export class Channel<Owner> {
+export class SubscriptionChannel<Owner> {
   readonly #combine: boolean;
-  readonly #receiver: Receiver<Owner>;
+  readonly #events: ChannelEvents<Owner>;
   readonly #members = new Map<string, Member<Owner>>();
-  /** Those whose handlers must not start any more, not even for rows that have arrived. */
-  readonly #left = new WeakSet<Member<Owner>>();
-  #link: Readonly<{ connection: Connection; method: string; stop(): void }> | undefined;
-  #waiting: (() => Promise<void>)[] = [];
-  #waitingRows = 0;
+  /** The members whose handlers must not start any more, not even for rows that have arrived. */
+  readonly #removed = new WeakSet<Member<Owner>>();
+  #listener: Readonly<{ connection: Connection; method: string; stop(): void }> | undefined;
+  #queue: (() => Promise<void>)[] = [];
+  #queuedRows = 0;
   #delivering = false;
 
-  constructor(combine: boolean, receiver: Receiver<Owner>) {
+  constructor(combine: boolean, events: ChannelEvents<Owner>) {
     this.#combine = combine;
-    this.#receiver = receiver;
+    this.#events = events;
   }
 
   join(connection: Connection, owner: Owner, query: QueryText, signal: AbortSignal | undefined) {
     const member: Member<Owner> = { label: `sub${++lastLabel}`, owner, ended: false };
-    this.#link ??= {
+    this.#listener ??= {
       connection,
       ...connection.listen({
-        notify: (notification) => this.#receive(notification as Notification),
-        end: (error, lost) => {
-          for (const each of [...this.#members.values()]) lost ? this.#lose(each, error) : void this.leave(each);
+        onNotification: (notification) => this.#receive(notification as Notification),
+        onEnd: (error, lost) => {
+          for (const each of [...this.#members.values()]) lost ? this.#fail(each, error) : void this.leave(each);
         },
       }),
     };
     this.#members.set(member.label, member);
-    const params = { ...query, label: member.label, method: this.#link.method, combine: this.#combine };
+    const params = { ...query, label: member.label, method: this.#listener.method, combine: this.#combine };
     const accepted = connection.request<Heading>("subscribe", params, { signal }).then(
       (heading) => {
         member.heading = heading;
@@ -80,38 +75,38 @@ export class Channel<Owner> {
 
   /** Never rejects: a connection that has ended holds nothing. */
   async leave(member: Member<Owner>): Promise<void> {
-    this.#left.add(member);
+    this.#removed.add(member);
     await this.#end(member);
   }
 
   async #end(member: Member<Owner>): Promise<void> {
-    const link = this.#link;
+    const listener = this.#listener;
     member.ended = true;
     if (!this.#members.delete(member.label)) return;
     if (this.#members.size === 0) {
-      link?.stop();
-      this.#link = undefined;
+      listener?.stop();
+      this.#listener = undefined;
     }
-    await link?.connection.request("unsubscribe", { label: member.label }).catch(() => {});
+    await listener?.connection.request("unsubscribe", { label: member.label }).catch(() => {});
   }
 
   /** The rows that have arrived are still handled, and then the error. */
-  #lose(member: Member<Owner>, error: Error): void {
+  #fail(member: Member<Owner>, error: Error): void {
     void this.#end(member);
     this.#report(member, error);
   }
 
   #report(member: Member<Owner>, error: Error): void {
     this.#enqueue(async () => {
-      if (member.heading && !this.#left.has(member)) await this.#receiver.failed(member.owner, error);
+      if (member.heading && !this.#removed.has(member)) await this.#events.onError(member.owner, error);
     });
   }
 
   #receive(notification: Notification): void {
-    const { label = "", tuple, error, code = ErrorCode.internal, data, closed } = notification;
+    const { label = "", tuple, error, closed } = notification;
     if (error !== undefined) {
-      const [member, exception] = [this.#members.get(label), exceptionFrom({ code, message: error, data })];
-      if (member && closed) this.#lose(member, exception);
+      const [member, exception] = [this.#members.get(label), notifiedException(notification)];
+      if (member && closed) this.#fail(member, exception);
       else if (member) this.#report(member, exception);
       return;
     }
@@ -119,44 +114,44 @@ export class Channel<Owner> {
       const member = this.#members.get(label);
       return member ? { member, tuples } : [];
     });
-    if (this.#waitingRows >= MAX_WAITING_ROWS) {
-      const problem = `the handler is ${this.#waitingRows} rows behind; it has missed nothing before this`;
+    if (this.#queuedRows >= MAX_QUEUED_ROWS) {
+      const problem = `the handler is ${this.#queuedRows} rows behind; it has missed nothing before this`;
       const tooSlow = new SubscriptionException(problem, { code: ErrorCode.limit });
-      for (const member of [...this.#members.values()]) this.#lose(member, tooSlow);
+      for (const member of [...this.#members.values()]) this.#fail(member, tooSlow);
       return;
     }
     const count = matches.reduce((sum, { tuples }) => sum + tuples.length, 0);
-    this.#waitingRows += count;
+    this.#queuedRows += count;
     this.#enqueue(() => {
-      this.#waitingRows -= count;
-      return this.#hand(matches, notification["update#"]);
+      this.#queuedRows -= count;
+      return this.#dispatch(matches, notification["update#"]);
     });
   }
 
-  async #hand(matches: readonly { member: Member<Owner>; tuples: Row[] }[], update: number): Promise<void> {
+  async #dispatch(matches: readonly { member: Member<Owner>; tuples: Row[] }[], update: number): Promise<void> {
     const wanted = matches.flatMap(({ member, tuples }) =>
-      member.heading && !this.#left.has(member)
+      member.heading && !this.#removed.has(member)
         ? { owner: member.owner, rows: decodeRows(tuples, member.heading.signature) }
         : [],
     );
     if (wanted.length === 0) return;
     try {
-      await this.#receiver.matched(wanted, update);
+      await this.#events.onMatches(wanted, update);
     } catch (thrown) {
-      for (const { owner } of wanted) await this.#receiver.failed(owner, asError(thrown));
+      for (const { owner } of wanted) await this.#events.onError(owner, asError(thrown));
     }
   }
 
   #enqueue(task: () => Promise<void>): void {
-    this.#waiting.push(task);
+    this.#queue.push(task);
     if (!this.#delivering) void this.#deliver();
   }
 
   async #deliver(): Promise<void> {
     this.#delivering = true;
-    while (this.#waiting.length > 0) {
-      const tasks = this.#waiting;
-      this.#waiting = [];
+    while (this.#queue.length > 0) {
+      const tasks = this.#queue;
+      this.#queue = [];
       // A row may share a packet with the reply to `subscribe`, whose caller goes first.
       await nextTurn();
       for (const task of tasks) await task();

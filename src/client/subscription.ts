@@ -1,20 +1,20 @@
 import type { SignatureElement } from "../protocol/types.js";
 import type { TriggerwareClient } from "./client.js";
-import { connectionOf } from "./connection.js";
+import { connectionOf } from "./connection-manager.js";
 import { asError, SubscriptionException, warn } from "./errors.js";
 import { type Abortable, type Query, wireQuery } from "./query.js";
 import type { Heading, Row } from "./results/rows.js";
-import { Channel, type Member } from "./subscription-channel.js";
+import { type Member, SubscriptionChannel } from "./subscription-channel.js";
 
 type AnySubscription = Subscription<readonly unknown[]>;
 
-/** What a subscription is while it is, or last was, active. */
+/** A subscription's current or last activation. */
 interface Activation {
-  readonly channel: Channel<AnySubscription>;
+  readonly channel: SubscriptionChannel<AnySubscription>;
   readonly member: Member<AnySubscription>;
   readonly batch: BatchSubscription | undefined;
-  /** The application has ended it. */
-  withdrawn?: boolean;
+  /** The application has deactivated it. */
+  unsubscribed?: boolean;
 }
 
 const activations = new WeakMap<object, Activation>();
@@ -42,10 +42,10 @@ function activate(
   return accepted;
 }
 
-async function withdraw(subscription: AnySubscription): Promise<void> {
+async function unsubscribe(subscription: AnySubscription): Promise<void> {
   const activation = activations.get(subscription);
   if (!activation) return;
-  activation.withdrawn = true;
+  activation.unsubscribed = true;
   await activation.channel.leave(activation.member);
 }
 
@@ -60,7 +60,7 @@ async function report(subscription: AnySubscription, error: Error): Promise<void
 async function handleEach(subscription: AnySubscription, rows: readonly (readonly unknown[])[]): Promise<void> {
   const activation = activations.get(subscription);
   for (const row of rows) {
-    if (activation?.withdrawn) return;
+    if (activation?.unsubscribed) return;
     try {
       await subscription.handleNotification(row);
     } catch (thrown) {
@@ -71,16 +71,17 @@ async function handleEach(subscription: AnySubscription, rows: readonly (readonl
 
 /**
  * A condition that the server checks across every transaction on sources, streams and cached tables. Subclass it with
- * a {@link handleNotification}, and `activate()` an instance or add it to a {@link BatchSubscription}.
+ * a {@link handleNotification}, and `activate()` an instance or add it to a {@link BatchSubscription}. A lost connection
+ * ends it, even with `reconnect`, since the transactions in between cannot be checked afterwards.
  *
  * @typeParam T What the caller knows a row to be. It is not checked.
  */
 export abstract class Subscription<T extends readonly unknown[] = Row> implements AsyncDisposable {
   readonly client: TriggerwareClient;
   readonly query: Query;
-  readonly #channel = new Channel<AnySubscription>(false, {
-    matched: ([match]) => handleEach(this, match?.rows ?? []),
-    failed: report,
+  readonly #channel = new SubscriptionChannel<AnySubscription>(false, {
+    onMatches: ([match]) => handleEach(this, match?.rows ?? []),
+    onError: report,
   });
 
   /** A `FolQuery` may use START and PREVIOUSLY. Any other query reports the rows that are added to its answer. */
@@ -136,12 +137,12 @@ export abstract class Subscription<T extends readonly unknown[] = Row> implement
     const present = activationOf(this);
     if (!present) throw new SubscriptionException("the subscription is not active");
     if (present.batch) throw new SubscriptionException("the subscription is in a batch: use its removeSubscription()");
-    await withdraw(this);
+    await unsubscribe(this);
   }
 
   /** Ends it, whether or not it is active or in a batch. */
   [Symbol.asyncDispose](): Promise<void> {
-    return withdraw(this);
+    return unsubscribe(this);
   }
 
   #heading(): Heading {
@@ -161,14 +162,14 @@ export interface SubscriptionMatch {
 export class BatchSubscription implements AsyncDisposable {
   readonly client: TriggerwareClient;
   readonly #added = new Set<AnySubscription>();
-  readonly #channel = new Channel<AnySubscription>(true, {
-    matched: async (matches, update) => {
+  readonly #channel = new SubscriptionChannel<AnySubscription>(true, {
+    onMatches: async (matches, update) => {
       await this.handleNotification(
         matches.map(({ owner, rows }) => ({ subscription: owner, rows })),
         update,
       );
     },
-    failed: report,
+    onError: report,
   });
 
   constructor(client: TriggerwareClient) {
@@ -176,7 +177,7 @@ export class BatchSubscription implements AsyncDisposable {
     this.client = client;
   }
 
-  /** Those that are in it, in the order in which they were added. */
+  /** Its subscriptions, in the order in which they were added. */
   get subscriptions(): Subscription<readonly unknown[]>[] {
     return [...this.#added].filter((subscription) => activationOf(subscription)?.batch === this);
   }
@@ -216,12 +217,12 @@ export class BatchSubscription implements AsyncDisposable {
     if (activationOf(subscription)?.batch !== this)
       throw new SubscriptionException("the subscription is not in this batch");
     this.#added.delete(subscription);
-    await withdraw(subscription);
+    await unsubscribe(subscription);
   }
 
   /** Removes every subscription. Never rejects. */
   async close(): Promise<void> {
-    await Promise.all(this.subscriptions.map(withdraw));
+    await Promise.all(this.subscriptions.map(unsubscribe));
     this.#added.clear();
   }
 

@@ -17,7 +17,7 @@ export interface CachedTableListing {
 
 /** The result of `list-cached-tables`. */
 export interface CacheListing {
-  /** The one that was used longest ago comes first. */
+  /** The least recently used comes first. */
   readonly tables: readonly CachedTableListing[];
   readonly memoryBytes: number;
 }

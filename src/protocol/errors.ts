@@ -78,7 +78,7 @@ export function assertNever(value: never): never {
   throw new Error(`unhandled case: ${JSON.stringify(value)}`);
 }
 
-/** How Node, DuckDB and SQLite say that a write found no room. */
+/** How Node, DuckDB and SQLite say that a write found the disk full. */
 const DISK_FULL = /\bENOSPC\b|\bEDQUOT\b|No space left on device|Disk quota exceeded|database or disk is full/i;
 
 /** The error for a write under `folder` that found its disk full. Undefined for any other failure. */

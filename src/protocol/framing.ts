@@ -42,8 +42,8 @@ export class Framer {
   readonly #maxContainers: number;
   readonly #onRefused: FramerOptions["onRefused"];
   /** The unfinished message. It is copied, since a list of one-byte chunks would weigh far more than its bytes. */
-  #held = EMPTY;
-  #heldBytes = 0;
+  #buffer = EMPTY;
+  #bufferedBytes = 0;
   #depth = 0;
   #containers = 0;
   #inString = false;
@@ -74,7 +74,7 @@ export class Framer {
         continue;
       }
       const end = this.#scan(chunk, start);
-      const message = this.#take(chunk.subarray(start, end));
+      const message = this.#consume(chunk.subarray(start, end));
       if (message !== undefined) messages.push(message);
       start = end;
     }
@@ -107,40 +107,40 @@ export class Framer {
     return Math.min(at, chunk.length);
   }
 
-  #take(piece: Buffer): string | undefined {
-    const broken = this.#skipping ? undefined : this.#brokenLimit(piece);
+  #consume(piece: Buffer): string | undefined {
+    const broken = this.#skipping ? undefined : this.#exceededLimit(piece);
     if (broken) this.#refuse(piece, broken);
     const complete = this.#depth === 0;
     if (this.#skipping) {
       if (complete) this.#skipping = this.#tooDeep = false;
       return undefined;
     }
-    if (complete && this.#heldBytes === 0) return piece.toString();
-    this.#hold(piece);
-    return complete ? this.#release().toString() : undefined;
+    if (complete && this.#bufferedBytes === 0) return piece.toString();
+    this.#append(piece);
+    return complete ? this.#flush().toString() : undefined;
   }
 
-  #hold(piece: Buffer): void {
-    const size = this.#heldBytes + piece.length;
-    if (size > this.#held.length) {
+  #append(piece: Buffer): void {
+    const size = this.#bufferedBytes + piece.length;
+    if (size > this.#buffer.length) {
       const larger = Buffer.allocUnsafe(Math.min(size * 2, this.#maxBytes));
-      this.#held.copy(larger, 0, 0, this.#heldBytes);
-      this.#held = larger;
+      this.#buffer.copy(larger, 0, 0, this.#bufferedBytes);
+      this.#buffer = larger;
     }
-    piece.copy(this.#held, this.#heldBytes);
-    this.#heldBytes = size;
+    piece.copy(this.#buffer, this.#bufferedBytes);
+    this.#bufferedBytes = size;
   }
 
-  #release(): Buffer {
-    const bytes = this.#held.subarray(0, this.#heldBytes);
-    this.#held = EMPTY;
-    this.#heldBytes = 0;
+  #flush(): Buffer {
+    const bytes = this.#buffer.subarray(0, this.#bufferedBytes);
+    this.#buffer = EMPTY;
+    this.#bufferedBytes = 0;
     return bytes;
   }
 
-  #brokenLimit(piece: Buffer): string | undefined {
+  #exceededLimit(piece: Buffer): string | undefined {
     if (this.#tooDeep) return `nest at most ${this.#maxDepth} deep (max-json-depth)`;
-    if (this.#heldBytes + piece.length > this.#maxBytes) {
+    if (this.#bufferedBytes + piece.length > this.#maxBytes) {
       return `be at most ${this.#maxBytes} bytes long (max-message-size)`;
     }
     if (this.#containers <= this.#maxContainers) return undefined;
@@ -150,7 +150,7 @@ export class Framer {
   #refuse(piece: Buffer, limit: string): void {
     const error = new RpcError(ErrorCode.limit, `a message may ${limit}`);
     if (!this.#onRefused) throw error;
-    const held = this.#release();
+    const held = this.#flush();
     this.#skipping = true;
     this.#onRefused(error, Buffer.concat([held, piece], Math.min(HEAD_BYTES, held.length + piece.length)).toString());
   }

@@ -1,9 +1,9 @@
 import type { ErrorData } from "./errors.js";
 import { stringifyJson } from "./json.js";
 
-/** Longer JSON that is given as bytes stays bytes. */
+/** Raw elements of this size or more are written as bytes, and never decoded. */
 const LONG_BYTES = 1 << 14;
-/** No JSON has it. */
+/** A placeholder for such bytes. It cannot occur in JSON. */
 const BYTES_MARK = "\0";
 
 /** Text that is JSON already. As a member of an object, at any depth outside arrays, it is written as it is. */
@@ -48,7 +48,7 @@ export function writeMessage(message: Message): string {
   return writeJson({ jsonrpc: "2.0", ...message });
 }
 
-/** A message or a batch of them, with its line end. It is bytes if much of it was. */
+/** A message or a batch of them, with its line end. It is a Buffer if it has large raw elements. */
 export function writeLine(message: Message | readonly Message[]): string | Buffer {
   const kept: Buffer[] = [];
   const write = (each: Message) => writeJson({ jsonrpc: "2.0", ...each }, kept);
@@ -57,7 +57,7 @@ export function writeLine(message: Message | readonly Message[]): string | Buffe
   return Buffer.concat(line.split(BYTES_MARK).flatMap((text, at) => [Buffer.from(text), ...kept.slice(at, at + 1)]));
 }
 
-/** With `kept`, long bytes are added to that, and leave a mark in their place. */
+/** With `kept`, large raw elements are appended to that list, and a placeholder is written for each. */
 export function writeJson(value: unknown, kept?: Buffer[]): string {
   if (value instanceof RawJson) return value.text;
   if (value instanceof RawElements) {

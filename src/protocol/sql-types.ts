@@ -65,8 +65,8 @@ export function widens(from: SqlType, to: SqlType): boolean {
   const range = integerRange(from);
   if (!range) return false;
   const magnitude = target ? 10n ** BigInt(target.width - target.scale) - 1n : to === "DOUBLE" ? 2n ** 53n : undefined;
-  const room = magnitude === undefined ? integerRange(to) : ([-magnitude, magnitude] as const);
-  return !!room && room[0] <= range[0] && range[1] <= room[1];
+  const targetRange = magnitude === undefined ? integerRange(to) : ([-magnitude, magnitude] as const);
+  return !!targetRange && targetRange[0] <= range[0] && range[1] <= targetRange[1];
 }
 
 export function wireTypeOf(type: SqlType): WireType {

@@ -3,7 +3,7 @@ import type { PipelineMetrics } from "./live.js";
 /** What keeps a server from being ready. */
 export type NotReady = "store" | "workers" | "live";
 
-/** Some measurements, by size. */
+/** A histogram. */
 export interface Distribution {
   readonly count: number;
   readonly sum: number;
@@ -28,7 +28,7 @@ export interface SchedulerStatus {
 /** The polls of one kind that have ended, whether or not they failed. */
 export interface PollFigures {
   readonly seconds: Distribution;
-  /** From when each came due until it had a slot. */
+  /** The wait of each poll for a slot, from when it came due. */
   readonly lateSeconds: Distribution;
   /** The rows of each delta that had any. A first result counts as one. */
   readonly deltaRows: Distribution;
@@ -38,19 +38,19 @@ export interface PollFigures {
   readonly errors: Readonly<Record<string, number>>;
 }
 
-/** Durable triggers. From `kept` on, the figures are of those that this server keeps, so several servers' add up. */
+/** Durable triggers. From `kept` on, the figures cover the triggers that this server owns, so several servers' add up. */
 export interface TriggerFigures {
   /** The servers that share the store. */
   readonly servers: number;
-  /** All in the store. */
+  /** All the triggers in the store. */
   readonly triggers: number;
   readonly kept: number;
   readonly paused: number;
-  /** Those whose last poll failed, or whose delivery is failing. */
+  /** The triggers whose last poll failed, or whose delivery is failing. */
   readonly failing: number;
   /** The deltas that are not acknowledged. */
   readonly backlog: number;
-  /** The most that one trigger has. */
+  /** The largest backlog of any one trigger. */
   readonly largestBacklog: number;
 }
 
@@ -74,7 +74,7 @@ export interface ConnectorStatus extends Readonly<Traffic> {
 export interface ServerStatus {
   readonly version: string;
   readonly uptimeSeconds: number;
-  /** Resident, and without the workers'. */
+  /** The server's resident memory, without its workers'. */
   readonly memoryBytes: number;
   /** Empty if it is ready. */
   readonly notReady: readonly NotReady[];
@@ -83,10 +83,10 @@ export interface ServerStatus {
   readonly queries: Readonly<Record<"query" | "polled" | "live" | "subscription", number>>;
   readonly scheduler: SchedulerStatus;
   readonly polls: Readonly<{
-    /** Of durable triggers. */
+    /** The polls of durable triggers. */
     named: PollFigures;
     unnamed: PollFigures;
-    /** Those that came due while the one before was still running or being sent. */
+    /** The polls that came due while the one before was still running or being sent. */
     skipped: number;
   }>;
   readonly triggers: TriggerFigures;

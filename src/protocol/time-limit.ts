@@ -22,7 +22,7 @@ export async function withTimeLimit<T>(
   }
 }
 
-/** Aborts `controller` once the server's own time limit runs out; 0 is none. Returns the function that calls it off. */
+/** Aborts `controller` once the server's own time limit runs out; 0 is none. Returns the function that cancels the timer. */
 export function limitQueryTime(controller: AbortController, seconds: number): () => void {
   if (seconds === 0) return () => {};
   const timer = setTimeout(() => {

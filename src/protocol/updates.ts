@@ -7,7 +7,7 @@ export type RowChange<R> =
 export type Side = "deleted" | "added";
 
 /**
- * Finds a delta's updates in two readings, each with the deletions first: `note` every row, then ask for its `change`.
+ * Finds a delta's updates in two passes, each with the deletions first: `note` every row, then ask for its `change`.
  * A key that is deleted or added more than once gives no update, since any pairing of its rows would be a guess.
  */
 export class Updates<R> {

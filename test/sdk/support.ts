@@ -2,7 +2,7 @@ import { once } from "node:events";
 import { renameSync, writeFileSync } from "node:fs";
 import { connect, createServer } from "node:net";
 import { join } from "node:path";
-import { afterAll, beforeAll, vi } from "vitest";
+import { afterAll, beforeAll, onTestFinished, vi } from "vitest";
 import { PolledQuery, TriggerwareClient } from "../../src/client/index.js";
 import { startTestServer } from "../support/server.js";
 
@@ -109,4 +109,57 @@ export async function tappedClient(server) {
     cut: () => near.end(),
     [Symbol.asyncDispose]: () => client.close(),
   };
+}
+
+/** A lasting address for the server at `target.port`, whose connections can be cut, also in the middle of a reply. */
+export async function flakyRelay(target) {
+  const sockets = new Set();
+  let bytesLeft = Infinity;
+  const listener = createServer({ noDelay: true }, (near) => {
+    if (relay.down) return void near.destroy();
+    const far = connect({ port: target.port, host: "127.0.0.1", noDelay: true });
+    for (const socket of [near, far]) sockets.add(socket.on("error", () => {}));
+    near.on("close", () => far.destroy()).pipe(far);
+    far.on("close", () => near.end());
+    far.on("data", (chunk) => {
+      near.write(chunk.subarray(0, bytesLeft));
+      bytesLeft -= chunk.length;
+      if (bytesLeft > 0) return;
+      bytesLeft = Infinity;
+      relay.cutsMidway++;
+      far.destroy();
+    });
+  }).listen(0, "127.0.0.1");
+  await once(listener, "listening");
+  const relay = {
+    down: false,
+    cutsMidway: 0,
+    cut() {
+      for (const socket of sockets) socket.destroy();
+      sockets.clear();
+    },
+    /** Cuts the connection once the server has sent this many further bytes. */
+    cutAfter(bytes) {
+      bytesLeft = bytes;
+    },
+    /** Keeps the client away while `work` runs. */
+    async outage(client, work = () => {}) {
+      relay.down = true;
+      relay.cut();
+      await vi.waitUntil(() => !client.isConnected, { timeout: 30_000, interval: 1 });
+      await work();
+      relay.down = false;
+      await vi.waitUntil(() => client.isConnected, { timeout: 30_000, interval: 5 });
+    },
+    async connect(options = { reconnect: true }, Client = TriggerwareClient) {
+      const client = await Client.connectTcp("127.0.0.1", listener.address().port, options);
+      onTestFinished(() => client.close());
+      return client;
+    },
+  };
+  onTestFinished(() => {
+    relay.cut();
+    listener.close();
+  });
+  return relay;
 }

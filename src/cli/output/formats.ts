@@ -1,20 +1,20 @@
 import { styleText } from "node:util";
-import type { Row, Row, Value, Value, WireType } from "../../client/index.js";
+import type { Row, Value, WireType } from "../../client/index.js";
 import type { Heading } from "../../client/results/rows.js";
-import { type Heading, objectKeys } from "../../client/results/rows.js";
 import { cellText, Table } from "../../client/results/table.js";
 import { assertNever } from "../../protocol/errors.js";
 import { stringifyJson } from "../../protocol/json.js";
+import { objectKeys } from "../../protocol/object-keys.js";
 
 /** As PostgreSQL writes CSV: NULL is an empty field, and empty text is `""`. */
-export function csvLine(cells: readonly (string | null)[]): string {
+function csvLine(cells: readonly (string | null)[]): string {
   const field = (cell: string | null) =>
     cell !== null && /^$|[",\r\n]/.test(cell) ? `"${cell.replaceAll('"', '""')}"` : (cell ?? "");
   return `${cells.map(field).join(",")}\n`;
 }
 
 /** Writes a row as a JSON object, its members in the order of the columns. */
-export function jsonWriter({ columns }: Heading): (row: Row) => string {
+function jsonWriter({ columns }: Heading): (row: Row) => string {
   const keys = objectKeys(columns).map((key) => `${JSON.stringify(key)}:`);
   const json = (value: Value) => {
     if (typeof value === "number" && !Number.isFinite(value)) return `"${value}"`;

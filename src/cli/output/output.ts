@@ -34,7 +34,7 @@ export class Output {
     return `${((performance.now() - this.#started) / 1000).toFixed(1)} s`;
   }
 
-  /** Resolves once the reader has taken `text`. */
+  /** Resolves once the reader has accepted `text`. */
   async write(text: string): Promise<void> {
     const { signal } = this.#stop;
     signal.throwIfAborted();

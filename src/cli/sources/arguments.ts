@@ -52,9 +52,9 @@ function splitName(argument: string): { name?: string | undefined; location: str
   return location === undefined || namesPath(argument) ? { location: argument } : { name, location };
 }
 
-function claimName(wish: string, taken: Set<string>): string {
+function claimName(preferred: string, taken: Set<string>): string {
   const base =
-    wish
+    preferred
       .replace(/\W+/g, "_")
       .replace(/^_+|_+$/g, "")
       .replace(/^(?=\d)/, "source_") || "source";

@@ -1,131 +1,102 @@
 import type { Detachment } from "../../protocol/triggers.js";
-import { NEVER, untilAborted } from "../../util/abort.js";
 import type { Connection } from "../connection.js";
-import { DetachedException, ErrorCode, exceptionFrom, type WireError } from "../errors.js";
-import type { Heading } from "../results/rows.js";
-import type { Delta } from "./backlog.js";
+import { DetachedException, type Failure, notifiedException } from "../errors.js";
+import type { Delta } from "./delta.js";
+import type { End, Outcome } from "./delta-queue.js";
 
-/** The server sends 100 deltas ahead at most, but any number of errors. */
-const MAX_WAITING = 1000;
-
-export interface NumberedDelta extends Delta {
-  readonly seq: number;
-  readonly timestamp: string;
-}
-
-/** The reply to `create-polled-query` with a name. */
-export interface Attached extends Heading {
-  readonly handle: number;
-  readonly name: string;
-  readonly id: string;
-  readonly key: readonly string[];
-  readonly temporary: boolean;
-}
-
-interface Notification extends Partial<Omit<WireError, "message">> {
-  readonly timestamp: string;
-  readonly seq?: number;
-  readonly delta?: Delta;
+interface Notification extends Omit<Delta, "added" | "deleted">, Failure {
+  readonly delta?: Pick<Delta, "added" | "deleted">;
+  /** Further pieces of this delta follow. */
   readonly more?: boolean;
   readonly ready?: boolean;
-  readonly error?: string;
   readonly detached?: Detachment;
 }
 
-/**
- * What one connection receives from a durable trigger. When it ends, whatever still waits here is forgotten: the server
- * sends it again, to whoever attaches next.
- */
-export class Attachment {
-  readonly connection: Connection;
-  readonly #onReady: () => void;
-  readonly #ending = new AbortController();
-  readonly #listening: ReturnType<Connection["listen"]>;
-  readonly #waiting: (NumberedDelta | Error)[] = [];
-  #pieces: Delta[] = [];
-  #wake = () => {};
-  #reply!: Attached;
-  /** The application closed the client. */
-  clientClosed = false;
+/** What an attachment reports. Nothing follows `onEnd`. */
+export interface AttachmentEvents {
+  onOutcome(outcome: Outcome): void;
+  /** A polled query has its baseline. */
+  onReady?(): void;
+  /** The server has ended the query, or the connection has ended. */
+  onEnd(end: End): void;
+}
 
-  private constructor(connection: Connection, onReady: () => void) {
-    this.connection = connection;
-    this.#onReady = onReady;
-    this.#listening = connection.listen({
-      notify: (notification) => this.#receive(notification as Notification),
-      end: (error, lost) => {
-        this.clientClosed = !lost;
-        this.end(error);
-      },
+/**
+ * One polled query, durable trigger or live query on one connection. It joins the pieces of each delta, and passes on
+ * whole deltas only.
+ */
+export class Attachment<Reply extends { readonly handle: number }> {
+  /** Set once `open` has resolved. */
+  reply!: Reply;
+  readonly #connection: Connection;
+  readonly #kind: "polled" | "live";
+  readonly #events: AttachmentEvents;
+  readonly #listener: ReturnType<Connection["listen"]>;
+  #partial: Notification["delta"];
+  #released: Promise<void> | undefined;
+
+  /** It listens from here on, since the first notification may share a packet with the reply. */
+  constructor(connection: Connection, kind: "polled" | "live", events: AttachmentEvents) {
+    this.#connection = connection;
+    this.#kind = kind;
+    this.#events = events;
+    this.#listener = connection.listen({
+      onNotification: (notification) => this.#receive(notification as Notification),
+      onEnd: (error, lost) => this.#end(lost ? { error } : {}),
     });
   }
 
-  /** @param onReady Called whenever it shows that the trigger has a baseline. */
-  static async open(connection: Connection, request: object, onReady: () => void, signal = NEVER) {
-    const attachment = new Attachment(connection, onReady);
-    const params = { ...request, method: attachment.#listening.method, "report-ready": true };
+  async open(request: object, signal: AbortSignal | undefined): Promise<this> {
+    const params = { ...request, method: this.#listener.method };
+    const options = { signal, closeWith: `close-${this.#kind}-query` };
     try {
-      attachment.#reply = await connection.request("create-polled-query", params, { signal, closeWith: CLOSE });
-      return attachment;
+      this.reply = await this.#connection.request(`create-${this.#kind}-query`, params, options);
+      return this;
     } catch (error) {
-      attachment.end(error);
+      this.stop();
       throw error;
     }
   }
 
-  get reply(): Attached {
-    return this.#reply;
-  }
-
-  /** Aborts with the reason why it ended. */
-  get ended(): AbortSignal {
-    return this.#ending.signal;
-  }
-
-  /** The next delta or failed poll. Undefined once it has ended. */
-  async next(): Promise<NumberedDelta | Error | undefined> {
-    while (this.#waiting.length === 0 && !this.ended.aborted) {
-      const arrival = new Promise<void>((resolve) => {
-        this.#wake = resolve;
-      });
-      await untilAborted(arrival, this.ended).catch(() => {});
-    }
-    return this.#waiting.shift();
-  }
-
-  /** Stops receiving. Until `release`, what was received can still be acknowledged. */
-  end(reason: unknown): void {
-    this.#listening.stop();
-    this.#waiting.length = 0;
-    this.#pieces = [];
-    this.#ending.abort(reason);
-  }
-
   async request(method: "acknowledge" | "poll-now", params: object = {}): Promise<void> {
-    await this.connection.request(method, { handle: this.#reply.handle, ...params });
+    await this.#connection.request(method, { handle: this.reply.handle, ...params });
   }
 
+  /** Stops listening. Until `release`, what was received can still be acknowledged. */
+  stop(): void {
+    this.#listener.stop();
+    this.#partial = undefined;
+  }
+
+  /** Stops listening, and frees the handle. Never rejects. */
   release(): Promise<void> {
-    return this.connection.release(CLOSE, this.#reply.handle);
+    this.stop();
+    this.#released ??= this.#connection.release(`close-${this.#kind}-query`, this.reply.handle);
+    return this.#released;
   }
 
   #receive(notification: Notification): void {
-    const { timestamp, seq, delta, error, detached, code = ErrorCode.internal, data } = notification;
+    const { timestamp, seq, initial, delta, more, ready, error, detached, closed } = notification;
     if (error !== undefined) {
-      // A delta that was cut short is sent again from its start.
-      this.#pieces = [];
-      if (detached) this.end(new DetachedException(error, detached));
-      else if (this.#waiting.length < MAX_WAITING) this.#waiting.push(exceptionFrom({ code, message: error, data }));
-    } else if (delta && seq !== undefined) {
-      this.#pieces.push(delta);
-      if (notification.more) return;
-      const pieces = this.#pieces.splice(0);
-      const joined = (side: keyof Delta) => pieces.flatMap((piece) => piece[side]);
-      this.#waiting.push({ seq, timestamp, added: joined("added"), deleted: joined("deleted") });
+      // The server keeps its baseline, so a later delta covers whatever the pieces so far held.
+      this.#partial = undefined;
+      if (detached) this.#end({ error: new DetachedException(error, detached) });
+      else if (closed) this.#end({ error: notifiedException(notification) });
+      else this.#events.onOutcome(notifiedException(notification));
+    } else if (delta) {
+      const whole = this.#partial ?? delta;
+      if (whole !== delta) {
+        for (const side of ["added", "deleted"] as const) for (const row of delta[side]) whole[side].push(row);
+      }
+      this.#partial = more ? whole : undefined;
+      if (more) return;
+      this.#events.onOutcome({ added: whole.added, deleted: whole.deleted, timestamp, seq, initial });
     }
-    this.#wake();
-    if (delta || notification.ready) this.#onReady();
+    if (ready || (delta && seq !== undefined)) this.#events.onReady?.();
+  }
+
+  #end(end: End): void {
+    this.stop();
+    this.#events.onEnd(end);
   }
 }
-
-const CLOSE = "close-polled-query";

@@ -1,7 +1,7 @@
 import { type Data, DataType, type Field, Precision, type RecordBatch, type Schema, type Table } from "apache-arrow";
 import { getterOf } from "../../protocol/records/from-arrow.js";
 import { SchemaException } from "../errors.js";
-import { misfit } from "./json-text.js";
+import { ingestionError } from "./json-text.js";
 
 const INTEGERS: Readonly<Record<number, string>> = { 8: "TINYINT", 16: "SMALLINT", 32: "INTEGER", 64: "BIGINT" };
 
@@ -36,8 +36,9 @@ export function columnsOf({ fields }: Schema, table: string) {
 export function* rowsOf(data: Table | RecordBatch, table: string): Iterable<unknown> {
   const names = new Set<string>();
   for (const field of data.schema.fields) {
-    if (!sqlTypeOf(field.type)) throw misfit(table, undefined, field.name, unsupported(field));
-    if (names.size === names.add(field.name).size) throw misfit(table, undefined, field.name, "it is given twice");
+    if (!sqlTypeOf(field.type)) throw ingestionError(table, undefined, field.name, unsupported(field));
+    if (names.size === names.add(field.name).size)
+      throw ingestionError(table, undefined, field.name, "it is given twice");
   }
   for (const batch of "batches" in data ? data.batches : [data]) {
     const read = readerOf(batch.data);

@@ -3,22 +3,22 @@ import { IngestionException } from "../errors.js";
 
 const MAX_DEPTH = 100;
 
-class Unwritable extends Error {
+class EncodingError extends Error {
   field: string | undefined;
 }
 
 /** The error for a row that does not fit, worded as the server words its own. */
-export function misfit(table: string, row: number | undefined, field: string | undefined, problem: string) {
+export function ingestionError(table: string, row: number | undefined, field: string | undefined, problem: string) {
   const place = [table, row === undefined ? [] : `row ${row}`, field === undefined ? [] : `column "${field}"`];
   return new IngestionException(`${place.flat().join(", ")}: ${problem}`, { data: { table, row, field } });
 }
 
-/** A row as the wire spells it. Being text, it does not change when the caller reuses its object. */
+/** A row in the wire's encoding. Being text, it does not change when the caller reuses its object. */
 export function rowText(row: unknown, table: string, number: number | undefined): string {
   try {
     return textOf(row, 0);
   } catch (error) {
-    throw error instanceof Unwritable ? misfit(table, number, error.field, error.message) : error;
+    throw error instanceof EncodingError ? ingestionError(table, number, error.field, error.message) : error;
   }
 }
 
@@ -36,8 +36,8 @@ function textOf(value: unknown, depth: number): string {
   }
   if (value === null || value === undefined) return "null";
   if (typeof value === "boolean" || typeof value === "bigint") return String(value);
-  if (typeof value !== "object") throw new Unwritable(`a ${typeof value} is no value that SQL can hold`);
-  if (depth > MAX_DEPTH) throw new Unwritable(`a value can be nested at most ${MAX_DEPTH} deep`);
+  if (typeof value !== "object") throw new EncodingError(`a ${typeof value} is no value that SQL can hold`);
+  if (depth > MAX_DEPTH) throw new EncodingError(`a value can be nested at most ${MAX_DEPTH} deep`);
   return Object.getPrototypeOf(value) === Object.prototype ? membersText(value, depth) : instanceText(value, depth);
 }
 
@@ -46,10 +46,10 @@ function instanceText(value: object, depth: number): string {
   if (Array.isArray(value) || isTypedArray(value)) {
     return `[${Array.from(value as ArrayLike<unknown>, (item) => textOf(item, depth + 1))}]`;
   }
-  if (types.isDate(value) && Number.isNaN(value.getTime())) throw new Unwritable("the Date is invalid");
+  if (types.isDate(value) && Number.isNaN(value.getTime())) throw new EncodingError("the Date is invalid");
   if ("toJSON" in value && typeof value.toJSON === "function") return textOf(value.toJSON(), depth + 1);
   const kind = Object.prototype.toString.call(value).slice(8, -1);
-  if (kind !== "Object") throw new Unwritable(`a ${kind} is no value that SQL can hold`);
+  if (kind !== "Object") throw new EncodingError(`a ${kind} is no value that SQL can hold`);
   return membersText(value, depth);
 }
 
@@ -61,7 +61,7 @@ function membersText(object: object, depth: number): string {
     try {
       text += `${text && ","}${JSON.stringify(key)}:${textOf(member, depth + 1)}`;
     } catch (error) {
-      if (error instanceof Unwritable) error.field = key;
+      if (error instanceof EncodingError) error.field = key;
       throw error;
     }
   }

@@ -4,7 +4,7 @@ import { showValue } from "../../protocol/records/exact.js";
 import type { RecordType } from "../../protocol/records/record.js";
 import { badArgument } from "../errors.js";
 import { objectMaker } from "../results/rows.js";
-import { isTypedArray, misfit, rowText } from "./json-text.js";
+import { ingestionError, isTypedArray, rowText } from "./json-text.js";
 import { rowParts, textParts } from "./parts.js";
 
 /**
@@ -26,16 +26,16 @@ export interface DataOptions {
   readonly record?: Pick<RecordType<unknown>, "fields"> | undefined;
 }
 
-/** The JSON text of each row, or else the way to the parts of a call. */
+/** The JSON text of each row, or else a function that makes the parts of an `insert` call. */
 export type Payload = string[] | ((describe: () => Promise<SourceListing>) => Promise<string[]>);
 
-/** Takes what it needs of `data` at once, but for an Arrow table, which does not change. */
+/** Copies `data` at once, so that the caller may reuse it. An Arrow table is immutable, and is read later. */
 export function payloadOf(table: string, data: InsertData, { format, record }: DataOptions): Payload {
   if (format !== undefined && !FORMATS.includes(format)) throw badArgument(`format is one of ${FORMATS.join(", ")}`);
   const isText = typeof data === "string";
   if ((!isText && (typeof data !== "object" || data === null)) || (format && isText !== /json|csv/.test(format))) {
     const wanted = format ? `the format "${format}"` : "insert";
-    throw misfit(table, undefined, undefined, `${wanted} does not take ${showValue(data)}`);
+    throw ingestionError(table, undefined, undefined, `${wanted} does not take ${showValue(data)}`);
   }
   if (isText) {
     const form = format === "json" || (!format && /^\s*[[{]/.test(data)) ? "json" : "csv";
@@ -71,7 +71,7 @@ const isList = (value: unknown): value is ArrayLike<unknown> => Array.isArray(va
 /** A Buffer's own `slice` shares its bytes. */
 const copyOf = (list: ArrayLike<unknown>) => (Array.isArray(list) ? list.slice() : structuredClone(list));
 
-/** By its shape, since the application may have its own copy of Arrow. */
+/** Tests the shape, since the application may have its own copy of Arrow. */
 function isArrow(data: object): data is Table | RecordBatch {
   return "schema" in data && "getChildAt" in data && typeof data.getChildAt === "function";
 }
@@ -86,11 +86,11 @@ function byColumn(row: unknown, { fields }: NonNullable<DataOptions["record"]>):
 function* rowsOfColumns(table: string, columns: object): Iterable<object> {
   const lists: ArrayLike<unknown>[] = [];
   for (const [name, list] of Object.entries(columns)) {
-    if (!isList(list)) throw misfit(table, undefined, name, "its values have to be a list");
+    if (!isList(list)) throw ingestionError(table, undefined, name, "its values have to be a list");
     const length = lists[0]?.length ?? list.length;
     if (list.length !== length) {
       const problem = `it has ${list.length} values, and the first column has ${length}`;
-      throw misfit(table, Math.min(length, list.length) + 1, name, problem);
+      throw ingestionError(table, Math.min(length, list.length) + 1, name, problem);
     }
     lists.push(list);
   }

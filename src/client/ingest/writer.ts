@@ -1,7 +1,7 @@
 import { setImmediate as nextTurn } from "node:timers/promises";
 import { messageOf } from "../../protocol/errors.js";
 import type { SourceColumnListing, SourceListing } from "../../protocol/live.js";
-import { connectionOf } from "../connection.js";
+import { connectionOf } from "../connection-manager.js";
 import { badArgument, IngestionException, warn } from "../errors.js";
 import type { Abortable } from "../query.js";
 import { rowText } from "./json-text.js";
@@ -18,7 +18,7 @@ export interface WriterOptions extends DataOptions, Abortable {
 interface Batch {
   readonly rows: string[];
   length: number;
-  /** Resolves when all that came before it is done. */
+  /** Resolves when every earlier step is done. */
   readonly turn: Promise<void>;
 }
 
@@ -37,8 +37,8 @@ export class Writer implements AsyncDisposable {
   readonly #hasEventTime: boolean;
   #watermark: string | null;
   #rowsWritten = 0;
-  #filling: Batch | undefined;
-  /** Never rejects. */
+  #openBatch: Batch | undefined;
+  /** The last step in the queue. Never rejects. */
   #last: Promise<void> = Promise.resolve();
   #failure: { readonly error: unknown; thrown: boolean } | undefined;
   #waiting = 0;
@@ -77,13 +77,13 @@ export class Writer implements AsyncDisposable {
     this.#checkOpen();
     const payload = payloadOf(this.name, data, this.#options);
     if (!Array.isArray(payload)) return this.#wait(this.#enqueue(() => this.#send(payload)).turn);
-    const batch = this.#filling ?? this.#startBatch();
+    const batch = this.#openBatch ?? this.#startBatch();
     for (const row of payload) {
       batch.rows.push(row);
       batch.length += row.length;
     }
     if (batch.rows.length < this.#batchSize && batch.length < PART_LENGTH) return;
-    this.#filling = undefined;
+    this.#openBatch = undefined;
     await this.#wait(batch.turn);
   }
 
@@ -127,17 +127,17 @@ export class Writer implements AsyncDisposable {
   #startBatch(): Batch {
     const { turn } = this.#enqueue(async () => {
       await nextTurn();
-      if (this.#filling === batch) this.#filling = undefined;
+      if (this.#openBatch === batch) this.#openBatch = undefined;
       await this.#send(batch.rows);
     });
     const batch: Batch = { rows: [], length: 0, turn };
-    this.#filling = batch;
+    this.#openBatch = batch;
     return batch;
   }
 
   #enqueue(step: () => Promise<void>): { turn: Promise<void>; done: Promise<void> } {
     const turn = this.#last;
-    this.#filling = undefined;
+    this.#openBatch = undefined;
     this.#last = turn.then(() => (this.#failure ? undefined : step())).catch((error) => this.#fail(error));
     return { turn, done: this.#last };
   }
@@ -160,17 +160,17 @@ export class Writer implements AsyncDisposable {
     this.#waiting++;
     await until;
     this.#waiting--;
-    this.#checkSound();
+    this.#throwIfFailed();
   }
 
-  #checkSound(): void {
+  #throwIfFailed(): void {
     if (!this.#failure) return;
     this.#failure.thrown = true;
     throw this.#failure.error;
   }
 
   #checkOpen(): void {
-    this.#checkSound();
+    this.#throwIfFailed();
     if (this.#closed)
       throw new IngestionException(`the writer of ${this.name} is closed`, { data: { table: this.name } });
   }

@@ -17,7 +17,7 @@ export interface TableChange {
   readonly old?: object | undefined;
 }
 
-const orders = new WeakMap<Connection, Semaphore>();
+const writeLocks = new WeakMap<Connection, Semaphore>();
 let uploads = 0;
 
 /**
@@ -30,10 +30,10 @@ export async function write<T>(
   prepare: () => object | string | Promise<object | string>,
   signal = NEVER,
 ): Promise<T> {
-  const order = orders.get(connection) ?? new Semaphore(1);
-  orders.set(connection, order);
+  const lock = writeLocks.get(connection) ?? new Semaphore(1);
+  writeLocks.set(connection, lock);
   const send = async () => ({ reply: connection.request<T>(method, await prepare(), { signal }) });
-  return (await order.use(send, signal)).reply;
+  return (await lock.use(send, signal)).reply;
 }
 
 export function describeSource(connection: Connection, name: string, signal?: AbortSignal): Promise<SourceListing> {

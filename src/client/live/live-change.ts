@@ -1,18 +1,13 @@
 import type { DecodeOptions } from "../../protocol/records/decode.js";
 import type { RecordType } from "../../protocol/records/record.js";
 import type { RowChange } from "../../protocol/updates.js";
-import { changesOf } from "../deltas/delta.js";
+import { changesOf, type Delta } from "../deltas/delta.js";
 import { type Heading, objectMaker, type Row, type RowObject, recordMaker } from "../results/rows.js";
 
-interface Contents {
+interface Contents extends Delta {
   readonly heading: Heading;
   /** The positions of the key's columns. */
   readonly key: readonly number[];
-  readonly added: Row[];
-  readonly deleted: Row[];
-  readonly timestamp: string;
-  readonly initial: boolean;
-  readonly merged: boolean;
 }
 
 /** What one transaction did to the answer of a live query. Duplicates count, and the order of rows means nothing. */
@@ -23,21 +18,21 @@ export class LiveChange<T = Row> {
   readonly timestamp: string;
   /** These are the rows that were there at the start. */
   readonly initial: boolean;
-  /** This is the net effect of several transactions, because the reader fell behind by more than its `bufferSize`. */
+  /** This is the net effect of any number of transactions: the reader fell behind its `bufferSize`, or the query resumed. */
   readonly merged: boolean;
   readonly #contents: Contents;
-  readonly #shape: (row: Row) => T;
+  readonly #mapRow: (row: Row) => T;
   #rows: RowChange<T>[] | undefined;
 
   /** Changes come from a live query. */
-  constructor(contents: Contents, shape: (row: Row) => unknown = (row) => row) {
+  constructor(contents: Contents, mapRow: (row: Row) => unknown = (row) => row) {
     this.#contents = contents;
-    this.#shape = shape as (row: Row) => T;
-    this.added = contents.added.map(this.#shape);
-    this.deleted = contents.deleted.map(this.#shape);
+    this.#mapRow = mapRow as (row: Row) => T;
+    this.added = contents.added.map(this.#mapRow);
+    this.deleted = contents.deleted.map(this.#mapRow);
     this.timestamp = contents.timestamp;
-    this.initial = contents.initial;
-    this.merged = contents.merged;
+    this.initial = contents.initial ?? false;
+    this.merged = contents.merged ?? false;
   }
 
   get columns(): readonly string[] {
@@ -47,9 +42,9 @@ export class LiveChange<T = Row> {
   /** Each row with its operation, deletions first. With a `key`, a deletion and an addition that share it are an update. */
   get rows(): RowChange<T>[] {
     this.#rows ??= changesOf(this.#contents, this.#contents.key).map(({ op, before, after }) => {
-      if (op === "insert") return { op, after: this.#shape(after) };
-      if (op === "delete") return { op, before: this.#shape(before) };
-      return { op, before: this.#shape(before), after: this.#shape(after) };
+      if (op === "insert") return { op, after: this.#mapRow(after) };
+      if (op === "delete") return { op, before: this.#mapRow(before) };
+      return { op, before: this.#mapRow(before), after: this.#mapRow(after) };
     });
     return this.#rows;
   }

@@ -8,7 +8,7 @@ import type {
   StreamListing,
   Topology,
 } from "../../protocol/live.js";
-import { connectionOf } from "../connection.js";
+import { connectionOf } from "../connection-manager.js";
 import { type DataOptions, type InsertData, payloadOf } from "../ingest/payload.js";
 import { type CreateTableOptions, checkOptions, sourceRequest, type TableSchema } from "../ingest/table-schema.js";
 import { Writer, type WriterOptions } from "../ingest/writer.js";
@@ -91,22 +91,22 @@ export abstract class LiveClient implements ClientDefaults {
 
   /** The sources, with their columns, keys, watermarks and SQL. */
   async listSources(options?: Abortable): Promise<SourceListing[]> {
-    return (await this.#ask<{ sources: SourceListing[] }>("list-sources", options)).sources;
+    return (await this.#request<{ sources: SourceListing[] }>("list-sources", options)).sources;
   }
 
   /** The streams, with their columns, inputs and SQL. */
   async listStreams(options?: Abortable): Promise<StreamListing[]> {
-    return (await this.#ask<{ streams: StreamListing[] }>("list-streams", options)).streams;
+    return (await this.#request<{ streams: StreamListing[] }>("list-streams", options)).streams;
   }
 
   /** The sinks, with their targets and how far they have got. */
   async listSinks(options?: Abortable): Promise<SinkListing[]> {
-    return (await this.#ask<{ sinks: SinkListing[] }>("list-sinks", options)).sinks;
+    return (await this.#request<{ sinks: SinkListing[] }>("list-sinks", options)).sinks;
   }
 
   /** The queries that are running, for every client of the server. */
   async listQueries(options?: Abortable): Promise<QueryListing[]> {
-    return (await this.#ask<{ queries: QueryListing[] }>("list-queries", options)).queries;
+    return (await this.#request<{ queries: QueryListing[] }>("list-queries", options)).queries;
   }
 
   /** Ends a query of {@link listQueries}. Its owner gets an error with the code `cancelled`. */
@@ -116,7 +116,7 @@ export abstract class LiveClient implements ClientDefaults {
 
   /** The pipeline's state, whether it is durable, and its last checkpoint. */
   pipelineStatus(options?: Abortable): Promise<PipelineStatus> {
-    return this.#ask("pipeline-status", options);
+    return this.#request("pipeline-status", options);
   }
 
   /** Undoes {@link shutdown}. The pipeline runs from the server's start, and this is harmless then. */
@@ -131,12 +131,12 @@ export abstract class LiveClient implements ClientDefaults {
 
   /** What has been counted for the whole pipeline, and for each source and stream. */
   metrics(options?: Abortable): Promise<PipelineMetrics> {
-    return this.#ask("pipeline-metrics", options);
+    return this.#request("pipeline-metrics", options);
   }
 
   /** What reads what, as nodes and edges. */
   topology(options?: Abortable): Promise<Topology> {
-    return this.#ask("pipeline-topology", options);
+    return this.#request("pipeline-topology", options);
   }
 
   /**
@@ -148,7 +148,7 @@ export abstract class LiveClient implements ClientDefaults {
     return (await write<{ id: number }>(connectionOf(this), "checkpoint", () => ({}), signal)).id;
   }
 
-  async #ask<T>(method: string, { signal }: Abortable = {}): Promise<T> {
+  async #request<T>(method: string, { signal }: Abortable = {}): Promise<T> {
     return connectionOf(this).request(method, {}, { signal });
   }
 }

@@ -50,7 +50,7 @@ export class LiveHandle implements AsyncDisposable {
 
   /**
    * Resolves once it has been cancelled, or its client closed, and the callback has returned. Rejects with what else
-   * ended it: the callback's error, a cancellation on the server, or a lost connection.
+   * ended it: the callback's error, a cancellation on the server, or a lost connection that it cannot outlast.
    */
   wait(): Promise<void> {
     this.#isAwaited = true;

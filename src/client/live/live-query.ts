@@ -1,15 +1,15 @@
 import type { SignatureElement } from "../../protocol/types.js";
-import { NEVER, onAbort } from "../../util/abort.js";
-import { type Connection, connectionOf } from "../connection.js";
+import { onAbort } from "../../util/abort.js";
+import { managerOf } from "../connection-manager.js";
 import { keyPositions } from "../deltas/delta.js";
 import { badArgument } from "../errors.js";
 import { checkOptions } from "../ingest/table-schema.js";
 import { type ParameterValues, wireInputs } from "../parameters/bindings.js";
 import { type PolledQuerySchedule, wireSchedule } from "../polling/schedule.js";
 import { type Abortable, type ClientDefaults, type Query, wireQuery } from "../query.js";
-import { decodeRows, type Heading, type Row } from "../results/rows.js";
+import { decodeRows, type Row } from "../results/rows.js";
 import { LiveChange } from "./live-change.js";
-import { Feed } from "./live-feed.js";
+import { LiveReader } from "./live-reader.js";
 
 /** How a query is followed. Aborting the signal ends it, with the signal's reason. */
 export interface SubscribeOptions extends Abortable {
@@ -23,8 +23,8 @@ export interface SubscribeOptions extends Abortable {
   /** The unread rows that are kept change by change; 100,000 by default. Further changes are merged. */
   readonly bufferSize?: number | undefined;
   /**
-   * Takes the failures that the query outlives: it failed on some row, or a polled table is down. The next change covers
-   * all since the last one. Without this, a read throws them, and a callback's handle warns.
+   * Takes the failures that the query outlives: it failed on some row, a polled table is down, or it cannot resume
+   * yet. The next change covers all since the last one. Without this, a read throws them, and a callback's handle warns.
    */
   readonly onError?: ((error: Error) => void) | undefined;
 }
@@ -35,12 +35,6 @@ export interface NextOptions extends Abortable {
   readonly timeout?: number | undefined;
 }
 
-interface Created extends Heading {
-  readonly handle: number;
-  readonly id: number;
-  readonly incremental: boolean;
-}
-
 const OPTIONS = ["initial", "parameters", "schedule", "key", "bufferSize", "onError", "signal"];
 
 export async function openLiveQuery<T>(
@@ -49,75 +43,73 @@ export async function openLiveQuery<T>(
   options: SubscribeOptions,
 ): Promise<LiveQuery<T>> {
   checkOptions(options, OPTIONS);
-  const { initial = true, bufferSize = 100_000, schedule, signal } = options;
+  const { initial = true, bufferSize = 100_000, parameters, schedule, signal } = options;
   if (typeof initial !== "boolean") throw badArgument("initial is true or false");
   if (!(bufferSize >= 1)) throw badArgument(`bufferSize must be a number of rows above 0, not ${bufferSize}`);
-  const connection = connectionOf(client);
+  const manager = managerOf(client);
   const text = wireQuery(client, query);
-  const params = {
+  const request = {
     ...text,
     schedule: schedule == null ? undefined : wireSchedule(schedule),
-    "report-initial": initial ? "with delta" : "none",
-    ...(options.parameters === undefined ? {} : await wireInputs(connection, text, options.parameters, signal)),
+    ...(parameters === undefined ? {} : await wireInputs(manager.connection, text, parameters, signal)),
   };
-  const feed = new Feed(connection, bufferSize);
-  let created: Created | undefined;
+  const reader = new LiveReader(manager, request, { initial, bufferSize });
   try {
-    const request = { ...params, method: feed.method };
-    created = await connection.request<Created>("create-live-query", request, { signal, closeWith: CLOSE });
-    if (initial) await feed.ready(undefined, signal);
-    return new LiveQuery(connection, feed, created, options);
+    await reader.open(signal);
+    return new LiveQuery(reader, options);
   } catch (error) {
-    feed.close();
-    if (created) await connection.release(CLOSE, created.handle);
+    await reader.close();
     throw error;
   }
 }
-
-const CLOSE = "close-live-query";
 
 /**
  * The changes of a query's answer, in order, with no gap and no overlap. Each is handed out once. If it is cancelled on
  * the server or the connection is lost, reads throw that after the changes that came before: it never looks like the end.
  *
+ * If the client has `reconnect`, it outlasts a lost connection: one `merged` change has all that it missed. A query whose
+ * windows close cannot resume, and nor can one whose columns have changed.
+ *
  * @typeParam T What the caller knows a row to be. It is not checked.
  */
 export class LiveQuery<T = Row> implements AsyncIterable<LiveChange<T>>, AsyncDisposable {
-  /** Its id in `listQueries()`. */
-  readonly id: number;
   readonly columns: readonly string[];
   readonly signature: readonly SignatureElement[];
-  /** Whether it is maintained from changes rather than run again. */
-  readonly incremental: boolean;
-  readonly #feed: Feed;
+  readonly #reader: LiveReader;
   readonly #key: readonly number[];
   readonly #onError: SubscribeOptions["onError"];
-  readonly #release: () => Promise<void>;
   #stopListening = () => {};
-  #released: Promise<void> | undefined;
 
   /** Live queries come from `subscribe`. */
-  constructor(connection: Connection, feed: Feed, created: Created, options: SubscribeOptions) {
-    const { key = [], onError, signal = NEVER } = options;
-    this.id = created.id;
-    this.columns = created.columns;
-    this.signature = created.signature;
-    this.incremental = created.incremental;
-    this.#feed = feed;
-    this.#key = keyPositions([key].flat().map(String), created.columns);
+  constructor(reader: LiveReader, options: SubscribeOptions) {
+    const { key = [], onError, signal } = options;
+    this.columns = reader.reply.columns;
+    this.signature = reader.reply.signature;
+    this.#reader = reader;
+    this.#key = keyPositions([key].flat().map(String), this.columns);
     this.#onError = onError;
-    this.#release = () => connection.release(CLOSE, created.handle);
-    if (signal !== NEVER) this.#stopListening = onAbort(signal, () => void this.#stop({ error: signal.reason }));
+    if (signal) this.#stopListening = onAbort(signal, () => void reader.close({ error: signal.reason }));
+  }
+
+  /** Its id in `listQueries()`. It gets a new one when it resumes. */
+  get id(): number {
+    return this.#reader.reply.id;
+  }
+
+  /** Whether it is maintained from changes rather than run again. */
+  get incremental(): boolean {
+    return this.#reader.reply.incremental;
   }
 
   /** False once it has ended and its last change has been read. */
   get active(): boolean {
-    return this.#feed.end === undefined;
+    return this.#reader.queue.end === undefined;
   }
 
   /** The next change if it has arrived, and else undefined. */
   tryNext(): LiveChange<T> | undefined {
-    for (let next = this.#feed.take(); next; next = this.#feed.take()) {
+    const { queue } = this.#reader;
+    for (let next = queue.shift(); next; next = queue.shift()) {
       if (!(next instanceof Error)) {
         for (const rows of [next.added, next.deleted]) decodeRows(rows, this.signature);
         return new LiveChange({ ...next, heading: this, key: this.#key });
@@ -125,7 +117,7 @@ export class LiveQuery<T = Row> implements AsyncIterable<LiveChange<T>>, AsyncDi
       if (!this.#onError) throw next;
       this.#onError(next);
     }
-    const { end } = this.#feed;
+    const { end } = queue;
     if (end) this.#stopListening();
     if (end && "error" in end) throw end.error;
     return undefined;
@@ -146,13 +138,14 @@ export class LiveQuery<T = Row> implements AsyncIterable<LiveChange<T>>, AsyncDi
       const change = this.tryNext();
       const left = deadline - performance.now();
       if (change || !this.active || left <= 0) return change;
-      await this.#feed.ready(left, signal);
+      await this.#reader.queue.wait(signal, left);
     }
   }
 
   /** Stops it, and discards the changes that were not read. A loop over it ends. Never rejects. */
   close(): Promise<void> {
-    return this.#stop({});
+    this.#stopListening();
+    return this.#reader.close();
   }
 
   /** Yields each change. Leaving the loop, by an error too, closes the query. */
@@ -166,12 +159,5 @@ export class LiveQuery<T = Row> implements AsyncIterable<LiveChange<T>>, AsyncDi
 
   [Symbol.asyncDispose](): Promise<void> {
     return this.close();
-  }
-
-  #stop(end: { error?: unknown }): Promise<void> {
-    this.#feed.close(end);
-    this.#stopListening();
-    this.#released ??= this.#release();
-    return this.#released;
   }
 }

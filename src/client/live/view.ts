@@ -1,11 +1,18 @@
+import type { SourceListing, StreamListing } from "../../protocol/live.js";
 import type { ColumnListing } from "../../protocol/types.js";
 import { SchemaException } from "../errors.js";
-import { type Abortable, type ExecuteOptions, SqlQuery } from "../query.js";
+import { type Abortable, type ClientDefaults, type ExecuteOptions, SqlQuery } from "../query.js";
 import type { ResultSet } from "../results/result-set.js";
 import type { Row } from "../results/rows.js";
-import type { LiveClient } from "./live-client.js";
 import { type ChangeCallback, type LiveHandle, subscribe } from "./live-handle.js";
 import type { LiveQuery, SubscribeOptions } from "./live-query.js";
+
+/** What a view needs of its client. */
+interface ViewClient extends ClientDefaults {
+  executeQuery<T>(query: SqlQuery, options?: ExecuteOptions): Promise<ResultSet<T>>;
+  listStreams(options?: Abortable): Promise<StreamListing[]>;
+  listSources(options?: Abortable): Promise<SourceListing[]>;
+}
 
 export function allRowsOf(name: string): SqlQuery {
   return new SqlQuery(`SELECT * FROM live."${String(name).replaceAll('"', '""')}"`);
@@ -18,10 +25,10 @@ export function allRowsOf(name: string): SqlQuery {
  */
 export class View<T = Row> {
   readonly name: string;
-  readonly #client: LiveClient;
+  readonly #client: ViewClient;
 
   /** Views come from `client.view`. */
-  constructor(client: LiveClient, name: string) {
+  constructor(client: ViewClient, name: string) {
     this.#client = client;
     this.name = name;
   }

@@ -79,26 +79,26 @@ export function prepare(
   return connection.request("prepare-query", query, { signal, closeWith: "release-query" });
 }
 
-/** The queries whose parameters each connection is asking for, so that many polls of one text ask once. */
-const asking = new WeakMap<Connection, Map<string, Promise<Prepared>>>();
+/** The `prepare-query` requests in flight on each connection, so that many polls of one text ask once. */
+const inFlight = new WeakMap<Connection, Map<string, Promise<Prepared>>>();
 
 function parametersOf(connection: Connection, query: QueryText, signal: AbortSignal | undefined): Promise<Prepared> {
-  const ask = async () => {
+  const request = async () => {
     const prepared = await prepare(connection, query, signal);
     void connection.release("release-query", prepared.handle);
     return prepared;
   };
-  if (signal) return ask();
-  const known = asking.get(connection) ?? new Map<string, Promise<Prepared>>();
+  if (signal) return request();
+  const known = inFlight.get(connection) ?? new Map<string, Promise<Prepared>>();
   const key = JSON.stringify(query);
-  const asked = known.get(key) ?? ask().finally(() => known.delete(key));
-  asking.set(connection, known.set(key, asked));
-  return asked;
+  const pending = known.get(key) ?? request().finally(() => known.delete(key));
+  inFlight.set(connection, known.set(key, pending));
+  return pending;
 }
 
-/** Those that the trigger was made with, if it has this query. They need no source, and outlast a change of its types. */
+/** The parameters that the trigger was made with, if it has this query. They need no source, and outlast a change of its types. */
 async function storedParameters(connection: Connection, name: string, query: QueryText, signal?: AbortSignal) {
-  // Whatever matters of a failure comes again when the query is prepared.
+  // A failure that matters recurs when the query is prepared.
   const stored = await connection
     .request<Parameters & QueryText>("create-polled-query", { name }, { signal })
     .catch(() => undefined);
@@ -119,7 +119,7 @@ export async function wireInputs(
   if (typeof values !== "object" || values === null) {
     throw new PreparedQueryException("parameters must be an array, or an object by name");
   }
-  // No values need no spelling, and the server says if the query lacks some.
+  // With no values there is nothing to encode, and the server reports any that the query needs.
   if (trigger !== undefined && Object.keys(values).length === 0) return {};
   const stored = trigger === undefined ? undefined : await storedParameters(connection, trigger, query, signal);
   const bindings = new Bindings(stored ?? (await parametersOf(connection, query, signal)));

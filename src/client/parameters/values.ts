@@ -23,9 +23,9 @@ export interface InputSignatureElement {
 }
 
 export interface Input {
-  /** Spelled as in rows. */
+  /** Encoded as the values of rows are. */
   readonly wire: unknown;
-  /** Set where the query gives the parameter no type, and the spelling alone would pass for text. */
+  /** Set where the query gives the parameter no type, and the encoded value alone would be taken for text. */
   readonly declaredType?: WireType | undefined;
 }
 
@@ -65,32 +65,32 @@ const RULES: Partial<Record<WireType | "", Rule>> = {
   ],
 };
 
-/** Checks `value` against the parameter's type, and copies it into the wire's spelling. */
+/** Checks `value` against the parameter's type, and copies it into the wire's encoding. */
 export function encodeInput({ attribute, type }: InputSignatureElement, value: unknown): Input {
   const refuse = (expected: string, given: unknown): never => {
     const shown = inspect(given, { depth: 0, maxStringLength: 60, maxArrayLength: 5, breakLength: Infinity });
     throw new PreparedQueryException(`parameter ${attribute} takes ${expected}, not ${shown}`);
   };
 
-  const spell = (part: unknown, depth: number): unknown => {
+  const encode = (part: unknown, depth: number): unknown => {
     if (part === null || typeof part === "boolean" || isString(part) || isBigint(part)) return part;
     if (typeof part === "number") return Number.isFinite(part) ? part : String(part);
     if (types.isDate(part)) return Number.isNaN(part.getTime()) ? refuse("a valid Date", part) : part.toISOString();
     if (types.isUint8Array(part)) return Buffer.from(part).toString("base64");
     if (depth > MAX_DEPTH) return refuse(`a value nested at most ${MAX_DEPTH} deep`, value);
-    if (Array.isArray(part)) return Array.from(part, (item) => spell(item, depth + 1));
+    if (Array.isArray(part)) return Array.from(part, (item) => encode(item, depth + 1));
     if (!isPlainObject(part)) return refuse("a value that SQL can hold (null for NULL)", part);
-    return Object.fromEntries(Object.entries(part).map(([key, item]) => [key, spell(item, depth + 1)]));
+    return Object.fromEntries(Object.entries(part).map(([key, item]) => [key, encode(item, depth + 1)]));
   };
 
   const rule = RULES[type];
   if (rule && value !== null && !rule[1](value)) refuse(rule[0], value);
-  const wire = spell(value, 0);
+  const wire = encode(value, 0);
   if (type === "DATE" && types.isDate(value)) return { wire: String(wire).replace(/T.*/, "") };
-  return { wire, declaredType: type === "" ? typeHiddenBySpelling(value) : undefined };
+  return { wire, declaredType: type === "" ? typeLostInEncoding(value) : undefined };
 }
 
-function typeHiddenBySpelling(value: unknown): WireType | undefined {
+function typeLostInEncoding(value: unknown): WireType | undefined {
   if (types.isDate(value)) return "TIMESTAMP";
   if (types.isUint8Array(value)) return "BLOB";
   if (typeof value !== "number") return undefined;

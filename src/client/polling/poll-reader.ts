@@ -1,11 +1,11 @@
 import { setImmediate as nextTurn } from "node:timers/promises";
 import { isDeepStrictEqual } from "node:util";
-import { linkedController, NEVER } from "../../util/abort.js";
 import { Backoff } from "../../util/backoff.js";
 import type { Connection } from "../connection.js";
-import type { Reconnector } from "../connection-manager.js";
-import { type Attached, Attachment, type NumberedDelta } from "../deltas/attachment.js";
-import type { Delta } from "../deltas/backlog.js";
+import type { ConnectionManager } from "../connection-manager.js";
+import { Attachment } from "../deltas/attachment.js";
+import type { Delta } from "../deltas/delta.js";
+import { DeltaQueue, type End } from "../deltas/delta-queue.js";
 import {
   asError,
   ConnectionException,
@@ -14,12 +14,14 @@ import {
   PolledQueryException,
   TriggerwareClientException,
 } from "../errors.js";
-import type { Row } from "../results/rows.js";
+import type { Heading, Row } from "../results/rows.js";
 import type { PollRequest } from "./poll-request.js";
 import { listTriggers, warnOfTemporary } from "./triggers.js";
 
 const FIRST_RETRY_MS = 100;
 const MAX_RETRY_MS = 30_000;
+const MAX_QUEUED_OUTCOMES = 1000;
+const MAX_QUEUED_ROWS = 100_000;
 
 /** Which delta of a durable trigger a handler has been given. */
 export interface Delivery {
@@ -33,14 +35,33 @@ export interface Delivery {
   readonly attempt: number;
 }
 
-/** What the reader tells its polled query. Only `handle` may reject. */
+/** What the reader tells its polled query. Only `onDelta` may reject. */
 export interface ReaderEvents {
-  handle(delta: Delta, delivery: Delivery): Promise<void>;
-  report(error: Error): Promise<void>;
-  ready(): void;
+  onDelta(delta: Delta, delivery?: Delivery): Promise<void>;
+  onError(error: Error): Promise<void>;
+  onReady(): void;
   /** Nothing more will be handled. */
-  ended(reason: unknown): void;
+  onEnd(reason: unknown): void;
 }
+
+/** The reply to `create-polled-query`. The optional members are a durable trigger's. */
+interface Created extends Heading {
+  readonly handle: number;
+  readonly id?: string;
+  readonly key?: readonly string[];
+  readonly temporary?: boolean;
+}
+
+/** An attachment with the outcomes that it has received. */
+interface Input {
+  readonly attachment: Attachment<Created>;
+  readonly queue: DeltaQueue;
+  /** Aborts with the reason why it ended. */
+  readonly ended: AbortSignal;
+  end(end: End): void;
+}
+
+export const closedError = () => new PolledQueryException("the polled query is closed");
 
 const codeOf = (error: unknown) => (error instanceof TriggerwareClientException ? error.code : undefined);
 
@@ -49,157 +70,176 @@ const copyOf = (rows: readonly Row[]) =>
   rows.map((row) => row.map((value) => (typeof value === "object" && value ? structuredClone(value) : value)));
 
 /**
- * Hands a durable trigger's deltas to a handler, over one attachment after another. A delta is acknowledged before the
- * next is handled, so the last handled one is the only one that can come again.
+ * Hands a polled query's outcomes to its handlers, one at a time. A durable trigger is read over one attachment after
+ * another. Its deltas are acknowledged before the next is handled, so only the last handled one can come again.
  */
-export class TriggerReader {
+export class PollReader {
+  readonly #manager: ConnectionManager;
   readonly #request: PollRequest;
   readonly #events: ReaderEvents;
-  readonly #reconnector: Reconnector | undefined;
   readonly #closing = new AbortController();
-  #attachment!: Attachment;
+  #input!: Input;
   #lastHandled: string | undefined;
   #inHandler = false;
   #acknowledging: Promise<unknown> | undefined;
-  #lastProblem: string | undefined;
 
-  constructor(request: PollRequest, events: ReaderEvents, reconnector: Reconnector | undefined) {
+  constructor(manager: ConnectionManager, request: PollRequest, events: ReaderEvents) {
+    this.#manager = manager;
     this.#request = request;
     this.#events = events;
-    this.#reconnector = reconnector;
   }
 
-  async open(connection: Connection, signal = NEVER): Promise<Attached> {
-    this.#attachment = await Attachment.open(connection, this.#request, this.#events.ready, signal);
-    const { reply } = this.#attachment;
-    if (reply.temporary) warnOfTemporary(reply.name);
+  get reply(): Created {
+    return this.#input.attachment.reply;
+  }
+
+  async open(signal: AbortSignal | undefined): Promise<Created> {
+    const { name, key } = this.#request;
+    // The server takes a key for a durable trigger only.
+    const request = { ...this.#request, key: name === undefined ? undefined : key };
+    this.#input = await this.#attach(this.#manager.connection, request, signal);
+    if (name !== undefined && this.reply.temporary) warnOfTemporary(name);
     void this.#run();
-    return reply;
+    return this.reply;
   }
 
   async pollNow(): Promise<void> {
-    this.#attachment.ended.throwIfAborted();
-    await this.#attachment.request("poll-now");
+    const { attachment, queue, ended } = this.#input;
+    if (this.#request.name === undefined && queue.end && this.#isClosed()) throw closedError();
+    ended.throwIfAborted();
+    await attachment.request("poll-now");
   }
 
-  /** A running handler is not waited for. The trigger stays attached until it ends, so that it can be acknowledged. */
+  /** A running handler is not waited for. A trigger stays attached until that ends, so that it can be acknowledged. */
   async close(): Promise<void> {
-    this.#closing.abort(new PolledQueryException("the polled query is closed"));
-    this.#attachment.end(this.#closing.signal.reason);
-    // One that is just ending is acknowledged first, in case the client is closed next.
+    this.#closing.abort();
+    this.#input.end({});
+    // A handler that is just ending is acknowledged first, in case the client is closed next.
     if (this.#inHandler) await nextTurn();
     if (this.#inHandler) return;
     await this.#acknowledging;
-    await this.#attachment.release();
+    await this.#input.attachment.release();
+  }
+
+  async #attach(connection: Connection, request: PollRequest, signal: AbortSignal | undefined): Promise<Input> {
+    const isDurable = request.name !== undefined;
+    const queue = new DeltaQueue(MAX_QUEUED_OUTCOMES, isDurable ? Number.POSITIVE_INFINITY : MAX_QUEUED_ROWS);
+    const ending = new AbortController();
+    const end = (end: End) => {
+      attachment.stop();
+      // The server sends a trigger's unacknowledged deltas again, to whoever attaches next.
+      queue.close(end, isDurable || !end.error);
+      ending.abort(end.error ?? connection.endedBy ?? closedError());
+    };
+    const attachment = new Attachment<Created>(connection, "polled", {
+      onOutcome: (outcome) => queue.push(outcome),
+      onReady: this.#events.onReady,
+      onEnd: end,
+    });
+    await attachment.open({ ...request, "report-ready": true }, signal);
+    return { attachment, queue, ended: ending.signal, end };
   }
 
   async #run(): Promise<void> {
     // Lets the caller of `register()` go first: its handler may use the variable that the call is assigned to.
     await nextTurn();
+    const { onDelta, onError, onEnd } = this.#events;
+    const resumes = this.#manager.reconnects && this.#request.name !== undefined;
     try {
       for (;;) {
-        const attachment = this.#attachment;
-        for (let next = await attachment.next(); next && !attachment.ended.aborted; next = await attachment.next()) {
-          if (next instanceof Error) await this.#events.report(next);
-          else await this.#deliver(next, attachment);
+        const { queue, ended } = this.#input;
+        while (!queue.end) {
+          const next = queue.shift();
+          if (!next) await queue.wait(ended).catch(() => {});
+          else if (next instanceof Error) await onError(next);
+          else if (next.seq !== undefined) await this.#deliver(next, next.seq);
+          else await onDelta(next).catch((error: unknown) => onError(asError(error)));
         }
-        const { reason } = attachment.ended;
-        if (this.#isClosed() || !this.#reconnector || !(reason instanceof ConnectionException)) throw reason;
-        await this.#events.report(reason);
-        await this.#reattach(this.#reconnector);
+        if (this.#isClosed() || !resumes || !(ended.reason instanceof ConnectionException)) throw ended.reason;
+        await onError(ended.reason);
+        await this.#reattach();
       }
     } catch (reason) {
-      this.#events.ended(reason);
-      if (this.#isClosed()) await this.#attachment.release();
-      else await this.#events.report(asError(reason));
+      onEnd(reason);
+      if (this.#isClosed()) await this.#input.attachment.release();
+      else await onError(asError(reason));
     }
   }
 
+  /** Whether the application has closed the query or its client. */
   #isClosed(): boolean {
-    return this.#closing.signal.aborted || this.#attachment.clientClosed || this.#reconnector?.closed.aborted === true;
+    const { reconnects, closed } = this.#manager;
+    return this.#closing.signal.aborted || !this.#input.queue.end?.error || (reconnects && closed.aborted);
   }
 
-  async #deliver({ added, deleted, seq, timestamp }: NumberedDelta, attachment: Attachment): Promise<void> {
+  async #deliver(delta: Delta, seq: number): Promise<void> {
+    const { ended } = this.#input;
+    const { added, deleted, timestamp } = delta;
     // A store that was restored from a backup numbers new deltas as old ones were. Their times tell them apart.
-    const id = `${attachment.reply.id}_${seq}_${Date.parse(timestamp)}`;
+    const id = `${this.reply.id}_${seq}_${Date.parse(timestamp)}`;
     const backoff = new Backoff(FIRST_RETRY_MS, MAX_RETRY_MS);
     for (let attempt = 1; this.#lastHandled !== id; attempt++) {
-      if (attachment.ended.aborted) return;
+      if (ended.aborted) return;
       try {
         this.#inHandler = true;
-        await this.#events.handle({ added: copyOf(added), deleted: copyOf(deleted) }, { id, seq, timestamp, attempt });
+        const copy = { ...delta, added: copyOf(added), deleted: copyOf(deleted) };
+        await this.#events.onDelta(copy, { id, seq, timestamp, attempt });
         this.#lastHandled = id;
       } catch (error) {
         this.#inHandler = false;
-        await this.#events.report(asError(error));
-        await backoff.wait(attachment.ended);
+        await this.#events.onError(asError(error));
+        await backoff.wait(ended);
       }
       this.#inHandler = false;
     }
-    await this.#acknowledge(seq, attachment);
+    await this.#acknowledge(seq);
   }
 
-  async #acknowledge(seq: number, attachment: Attachment): Promise<void> {
-    for (const backoff = new Backoff(FIRST_RETRY_MS, MAX_RETRY_MS); ; ) {
+  async #acknowledge(seq: number): Promise<void> {
+    const { attachment, ended } = this.#input;
+    const backoff = new Backoff(FIRST_RETRY_MS, MAX_RETRY_MS);
+    let reported: string | undefined;
+    do {
       const failure = attachment.request("acknowledge", { seq }).then(() => undefined, asError);
       this.#acknowledging = failure;
       const error = await failure;
-      if (!error) this.#lastProblem = undefined;
-      // An unknown handle means that word of a detachment is on its way.
-      else if (!attachment.ended.aborted && codeOf(error) !== ErrorCode.unknownHandle) await this.#reportOnce(error);
-      if (error) await backoff.wait(attachment.ended);
-      if (!error || attachment.ended.aborted) return;
-    }
+      if (!error || ended.aborted) return;
+      // An unknown handle means that the notice of a detachment is on its way.
+      if (error.message !== reported && codeOf(error) !== ErrorCode.unknownHandle) await this.#events.onError(error);
+      reported = error.message;
+      await backoff.wait(ended);
+    } while (!ended.aborted);
   }
 
-  async #reportOnce(error: Error): Promise<void> {
-    if (error.message === this.#lastProblem) return;
-    this.#lastProblem = error.message;
-    await this.#events.report(error);
+  /** Tries until it is attached. Throws if it is closed, or the trigger is gone. */
+  async #reattach(): Promise<void> {
+    const onError = (error: Error) => {
+      if (error instanceof DetachedException) throw error;
+      return this.#events.onError(error);
+    };
+    const attempt = (connection: Connection, signal: AbortSignal) => this.#attachAgain(connection, signal);
+    this.#input = await this.#manager.retry(attempt, onError, this.#closing.signal);
+    if (this.#closing.signal.aborted) this.#input.end({});
   }
 
-  /** Tries until it is attached. Throws if it is closed, or the trigger is no more. */
-  async #reattach(reconnector: Reconnector): Promise<void> {
-    const stop = linkedController(this.#closing.signal, reconnector.closed);
-    const backoff = new Backoff(FIRST_RETRY_MS, MAX_RETRY_MS);
-    this.#lastProblem = undefined;
-    try {
-      for (;;) {
-        try {
-          this.#attachment = await this.#attachAgain(await reconnector.connection(stop.signal), stop.signal);
-          break;
-        } catch (error) {
-          stop.signal.throwIfAborted();
-          if (error instanceof DetachedException) throw error;
-          await this.#reportOnce(asError(error));
-          // The reconnector does its own waiting.
-          if (!(error instanceof ConnectionException)) await backoff.wait(stop.signal);
-        }
-      }
-      if (stop.signal.aborted) this.#attachment.end(stop.signal.reason);
-    } finally {
-      stop.detach();
-    }
-  }
-
-  async #attachAgain(connection: Connection, signal: AbortSignal): Promise<Attachment> {
-    const { name, id, temporary, signature } = this.#attachment.reply;
+  async #attachAgain(connection: Connection, signal: AbortSignal): Promise<Input> {
+    const { name } = this.#request;
+    const { id, temporary, signature } = this.reply;
     const open = (request: object) =>
-      Attachment.open(connection, request, this.#events.ready, signal).catch((error: unknown) => {
+      this.#attach(connection, request, signal).catch((error: unknown) => {
         if (codeOf(error) !== ErrorCode.trigger) throw error;
       });
     // Without its query, this neither revives a dropped trigger nor undoes what a newer client has set.
     const same = await open({ name, id });
-    if (same?.reply.id === id) return same;
+    if (same && same.attachment.reply.id === id) return same;
     // A server with no store loses its triggers when it restarts.
     const fresh = same ?? (temporary ? await open({ ...this.#request, replace: undefined }) : undefined);
-    if (temporary && fresh && isDeepStrictEqual(fresh.reply.signature, signature)) {
+    if (temporary && fresh && isDeepStrictEqual(fresh.attachment.reply.signature, signature)) {
       const message = `the server has lost the trigger "${name}", and started it afresh: changes may have been missed`;
-      await this.#events.report(new PolledQueryException(message, { code: ErrorCode.trigger }));
+      await this.#events.onError(new PolledQueryException(message, { code: ErrorCode.trigger }));
       return fresh;
     }
-    fresh?.end(undefined);
-    await fresh?.release();
+    await fresh?.attachment.release();
     const other = (await listTriggers(connection, signal)).find((trigger) => trigger.name === name);
     if (other?.id === id) throw new PolledQueryException(`cannot attach to "${name}" yet`, { code: ErrorCode.trigger });
     const reason = other ? "replaced" : "dropped";

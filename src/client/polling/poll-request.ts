@@ -1,9 +1,9 @@
 import { inspect } from "node:util";
-import { connectionOf } from "../connection.js";
+import { connectionOf } from "../connection-manager.js";
 import { PolledQueryException } from "../errors.js";
 import { type ParameterValues, wireInputs } from "../parameters/bindings.js";
 import { type ClientDefaults, type Query, type QueryRestriction, wireLimits, wireQuery } from "../query.js";
-import { PolledQueryControlParameters, type PolledQuerySchedule, refuseUnknown, wireSchedule } from "./schedule.js";
+import { checkKeys, PolledQueryControlParameters, type PolledQuerySchedule, wireSchedule } from "./schedule.js";
 
 /** What a {@link PolledQuery} watches, and when. */
 export interface PolledQueryOptions {
@@ -49,7 +49,7 @@ export async function pollRequest(
   given: PolledQueryOptions | AttachOptions,
   signal: AbortSignal | undefined,
 ): Promise<PollRequest> {
-  refuseUnknown("a polled query's options", given, OPTIONS);
+  checkKeys("a polled query's options", given, OPTIONS);
   const options = given as PolledQueryOptions;
   const name = options.name === undefined ? undefined : checkName(options.name);
   if (name !== undefined && options.query === undefined) {

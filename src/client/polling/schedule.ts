@@ -28,7 +28,7 @@ export class PolledQueryCalendarSchedule implements CalendarFields {
   readonly timezone: string;
 
   constructor(fields: CalendarFields = {}) {
-    refuseUnknown("a calendar schedule", fields, ["minutes", "hours", "days", "months", "weekdays", "timezone"]);
+    checkKeys("a calendar schedule", fields, ["minutes", "hours", "days", "months", "weekdays", "timezone"]);
     this.minutes = String(fields.minutes ?? "*");
     this.hours = String(fields.hours ?? "*");
     this.days = String(fields.days ?? "*");
@@ -51,7 +51,7 @@ export class PolledQueryControlParameters {
   readonly delay?: boolean | undefined;
 
   constructor(controls: PolledQueryControlParameters = {}) {
-    refuseUnknown("the controls", controls, ["reportUnchanged", "reportInitial", "delay"]);
+    checkKeys("the controls", controls, ["reportUnchanged", "reportInitial", "delay"]);
     const { reportUnchanged = false, reportInitial = "none", delay = false } = controls;
     for (const [name, value] of Object.entries({ reportUnchanged, delay })) {
       if (typeof value !== "boolean") throw new PolledQueryException(`${name} is true or false, not ${inspect(value)}`);
@@ -67,7 +67,7 @@ export class PolledQueryControlParameters {
 }
 
 /** A mistyped key would otherwise mean its default: `{ hour: 9 }` would poll every minute. */
-export function refuseUnknown(what: string, given: object, known: readonly string[]): void {
+export function checkKeys(what: string, given: object, known: readonly string[]): void {
   if (Object.prototype.toString.call(given) !== "[object Object]") {
     throw new PolledQueryException(`expected an object for ${what}, not ${inspect(given)}`);
   }

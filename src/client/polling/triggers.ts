@@ -1,9 +1,10 @@
 import type { TriggerListing } from "../../protocol/triggers.js";
-import { type Connection, connectionOf } from "../connection.js";
+import type { Connection } from "../connection.js";
+import { connectionOf } from "../connection-manager.js";
 import { PolledQueryException, warn } from "../errors.js";
 import type { ClientDefaults } from "../query.js";
 import { checkName, type PolledQueryOptions, pollRequest } from "./poll-request.js";
-import { refuseUnknown } from "./schedule.js";
+import { checkKeys } from "./schedule.js";
 
 /** Where a trigger posts its deltas. The server's operator has to allow the host. */
 export interface WebhookOptions {
@@ -38,7 +39,7 @@ function wireWebhook(webhook: WebhookOptions) {
   if (Object.prototype.toString.call(webhook) !== "[object Object]") {
     throw new PolledQueryException("a webhook is an object with a url and a secret");
   }
-  refuseUnknown("a webhook", webhook, ["url", "secret", "timeout", "maxBytes"]);
+  checkKeys("a webhook", webhook, ["url", "secret", "timeout", "maxBytes"]);
   const { url, secret, timeout, maxBytes } = webhook;
   return { url: url instanceof URL ? url.href : url, secret, timeout, "max-bytes": maxBytes };
 }

@@ -1,11 +1,12 @@
-import { type RecordBatch, Table } from "apache-arrow";
+import type { RecordBatch } from "apache-arrow";
 import { stringifyJson } from "../../protocol/json.js";
+import { objectKeys } from "../../protocol/object-keys.js";
 import type { Member } from "../../protocol/records/decode.js";
 import { type Field, field } from "../../protocol/records/field.js";
 import { toArrow } from "../../protocol/records/to-arrow.js";
 import { decimalShape, type SqlType } from "../../protocol/sql-types.js";
 import type { WireType } from "../../protocol/types.js";
-import { type Heading, objectKeys, objectMaker, orMismatch, type Row } from "./rows.js";
+import { type Heading, objectMaker, type Row, withRecordErrors } from "./rows.js";
 
 const { decimal, ...plain } = field;
 const FIELDS = Object.values<() => Field>(plain).map((declare) => declare());
@@ -27,9 +28,5 @@ export function batchMaker({ columns, signature, sqlTypes }: Heading): (rows: re
     return { key, column: key, field: fieldOf(type, sqlTypes?.[at] ?? type), nullable: true, optional: false };
   });
   const toObject = objectMaker(columns);
-  return (rows) => orMismatch(() => toArrow(members, rows.map(toObject)));
-}
-
-export function tableOf(batches: readonly RecordBatch[]): Table {
-  return new Table(batches);
+  return (rows) => withRecordErrors(() => toArrow(members, rows.map(toObject)));
 }

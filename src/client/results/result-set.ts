@@ -16,12 +16,12 @@ import { objectMaker, type Row, type RowObject, recordMaker, type Value } from "
  */
 export class ResultSet<T = Row> implements AsyncIterable<T>, AsyncDisposable {
   readonly #stream: RowStream;
-  readonly #shape: (row: Row) => unknown;
+  readonly #mapRow: (row: Row) => unknown;
 
   /** Result sets come from `executeQuery` and `PreparedQuery.execute`. */
-  constructor(stream: RowStream, shape: (row: Row) => unknown = (row) => row) {
+  constructor(stream: RowStream, mapRow: (row: Row) => unknown = (row) => row) {
     this.#stream = stream;
-    this.#shape = shape;
+    this.#mapRow = mapRow;
   }
 
   /** Each column's name, in upper case, and its type. */
@@ -44,7 +44,7 @@ export class ResultSet<T = Row> implements AsyncIterable<T>, AsyncDisposable {
     if (!(Number.isInteger(count) || count === Number.POSITIVE_INFINITY) || count < 0) {
       throw badArgument(`pull takes a whole number of rows, not ${count}`);
     }
-    return (await this.#stream.take(count)).map((row) => this.#shaped(row));
+    return (await this.#stream.take(count)).map((row) => this.#mapped(row));
   }
 
   /** The next row, or undefined at the end. */
@@ -66,10 +66,10 @@ export class ResultSet<T = Row> implements AsyncIterable<T>, AsyncDisposable {
 
   /** The rows that are left, as an Arrow table. Lists, structs, JSON and intervals become text. */
   async toArrow(): Promise<Table> {
-    const { batchMaker, tableOf } = await import("./arrow-output.js");
+    const [{ batchMaker }, arrow] = await Promise.all([import("./arrow-output.js"), import("apache-arrow")]);
     const batches: RecordBatch[] = [];
     for await (const batch of this.arrowBatches()) batches.push(batch);
-    return tableOf(batches.length > 0 ? batches : [batchMaker(this.#stream.heading)([])]);
+    return new arrow.Table(batches.length > 0 ? batches : [batchMaker(this.#stream.heading)([])]);
   }
 
   /** The same as record batches of `size` rows, in bounded memory. Leaving the loop early closes the result. */
@@ -127,7 +127,7 @@ export class ResultSet<T = Row> implements AsyncIterable<T>, AsyncDisposable {
     const iterator: AsyncIterableIterator<T> = {
       next: async () => {
         const row = this.#stream.takeReady() ?? (await this.#stream.take(1))[0];
-        return row ? { done: false, value: this.#shaped(row) } : { done: true, value: undefined };
+        return row ? { done: false, value: this.#mapped(row) } : { done: true, value: undefined };
       },
       return: async () => {
         await this.close();
@@ -142,9 +142,9 @@ export class ResultSet<T = Row> implements AsyncIterable<T>, AsyncDisposable {
     return this.close();
   }
 
-  #shaped(row: Row): T {
+  #mapped(row: Row): T {
     try {
-      return this.#shape(row) as T;
+      return this.#mapRow(row) as T;
     } catch (error) {
       // The row has been taken, so reading on would skip it.
       void this.#stream.stop(error);

@@ -4,8 +4,10 @@ import { ErrorCode, TriggerwareClientException } from "../errors.js";
 import { DEFAULT_BATCH_ROWS, type WireLimits } from "../query.js";
 import { decodeRows, type Heading, type Row } from "./rows.js";
 
-/** A reader that has come this far is likely to want every row. One that chose small batches gets only what it reads. */
-const FETCHES_BEFORE_AHEAD = 2;
+/** After this many fetches a reader is likely to want every row. One that chose small batches gets no prefetch. */
+const FETCHES_BEFORE_PREFETCH = 2;
+
+const ignore = () => {};
 
 interface Batch {
   readonly exhausted: boolean;
@@ -32,15 +34,15 @@ export class RowStream {
   #rows: Row[];
   #next = 0;
   /** The batch after `#rows`, which the server makes while those are read. */
-  #ahead: Promise<{ batch: Batch }> | undefined;
+  #prefetched: Promise<{ batch: Batch }> | undefined;
   #fetches = 0;
   /** The rows that were read, and are no longer among `#rows`. */
   #discarded = 0;
-  /** The last row has arrived. Only the server's word sets it, so that no failure can pass for the end. */
+  /** The last row has arrived. Only the server's `exhausted` sets it, so that no failure can pass for the end. */
   #complete: boolean;
   #failure: { readonly error: unknown } | undefined;
   #readers = 0;
-  #lastTurn: Promise<unknown> = Promise.resolve();
+  #lastRead: Promise<unknown> = Promise.resolve();
 
   constructor(connection: Connection, heading: Heading, first: FirstBatch, limits: WireLimits, signal = NEVER) {
     this.heading = { signature: heading.signature, columns: heading.columns, sqlTypes: first.sqlTypes };
@@ -65,26 +67,26 @@ export class RowStream {
 
   /** The next `count` rows; fewer only at the end. */
   take(count: number): Promise<Row[]> {
-    return this.#inTurn(count, () => {
+    return this.#enqueueRead(count, () => {
       const rows = this.#rows.slice(this.#next, this.#next + count);
       this.#next += rows.length;
       return rows;
     });
   }
 
-  /** The same, but they stay unread. */
+  /** As `take`, but the rows stay unread. */
   peek(count: number): Promise<Row[]> {
-    return this.#inTurn(count, () => this.#rows.slice(this.#next, this.#next + count));
+    return this.#enqueueRead(count, () => this.#rows.slice(this.#next, this.#next + count));
   }
 
   /** The number of all rows, read or not. */
   count(): Promise<number> {
-    return this.#inTurn(Number.POSITIVE_INFINITY, () => this.#discarded + this.#rows.length);
+    return this.#enqueueRead(Number.POSITIVE_INFINITY, () => this.#discarded + this.#rows.length);
   }
 
-  #inTurn<T>(count: number, read: () => T): Promise<T> {
+  #enqueueRead<T>(count: number, read: () => T): Promise<T> {
     this.#readers++;
-    const turn = this.#lastTurn.then(async () => {
+    const turn = this.#lastRead.then(async () => {
       try {
         while (!this.#complete && this.#rows.length - this.#next < count) await this.#fetch();
         return read();
@@ -92,7 +94,7 @@ export class RowStream {
         this.#readers--;
       }
     });
-    this.#lastTurn = turn.then(ignore, ignore);
+    this.#lastRead = turn.then(ignore, ignore);
     return turn;
   }
 
@@ -107,7 +109,7 @@ export class RowStream {
     this.#failure ??= { error };
     this.#complete = false;
     this.#rows = [];
-    this.#ahead = undefined;
+    this.#prefetched = undefined;
     this.#next = 0;
     this.#stopped?.abort(error);
     return this.#release();
@@ -116,14 +118,14 @@ export class RowStream {
   async #fetch(): Promise<void> {
     if (this.#failure) throw this.#failure.error;
     try {
-      const asked = this.#ahead ?? this.#ask();
-      this.#ahead = undefined;
-      const { batch } = await asked;
+      const pending = this.#prefetched ?? this.#requestBatch();
+      this.#prefetched = undefined;
+      const { batch } = await pending;
       this.#stopped?.signal.throwIfAborted();
-      if (!batch.exhausted && this.#batchRows >= DEFAULT_BATCH_ROWS && ++this.#fetches >= FETCHES_BEFORE_AHEAD) {
-        // A failure waits for the read that meets it.
-        this.#ahead = this.#ask();
-        this.#ahead.catch(ignore);
+      if (!batch.exhausted && this.#batchRows >= DEFAULT_BATCH_ROWS && ++this.#fetches >= FETCHES_BEFORE_PREFETCH) {
+        // A failed prefetch is thrown by the read that needs its batch.
+        this.#prefetched = this.#requestBatch();
+        this.#prefetched.catch(ignore);
       }
       if (this.#next > 0) this.#rows = this.#rows.slice(this.#next);
       this.#discarded += this.#next;
@@ -141,7 +143,7 @@ export class RowStream {
     }
   }
 
-  #ask(): Promise<{ batch: Batch }> {
+  #requestBatch(): Promise<{ batch: Batch }> {
     const params = [this.#handle, this.#batchRows, this.#timelimit];
     this.#stopped ??= new AbortController();
     return this.#connection.request("next-resultset-batch", params, { signal: this.#stopped.signal });
@@ -154,5 +156,3 @@ export class RowStream {
     if (handle !== null) await this.#connection.release("close-resultset", handle);
   }
 }
-
-function ignore(): void {}

@@ -33,7 +33,7 @@ const FROM_STRING: Partial<Record<WireType, (text: string) => Value>> = {
   DOUBLE: Number,
 };
 
-/** Turns the wire's spelling into values, in place. */
+/** Decodes the wire's values, in place. */
 export function decodeRows(rows: Row[], signature: readonly SignatureElement[]): Row[] {
   for (const [index, { type }] of signature.entries()) {
     const convert = FROM_STRING[type];
@@ -48,8 +48,6 @@ export function decodeRows(rows: Row[], signature: readonly SignatureElement[]):
   return rows;
 }
 
-export { objectKeys };
-
 export function objectMaker(columns: readonly string[]): (row: readonly unknown[]) => Record<string, unknown> {
   const keys = objectKeys(columns);
   // Copying an object that owns every key keeps a column named `__proto__` an ordinary property.
@@ -62,7 +60,7 @@ export function objectMaker(columns: readonly string[]): (row: readonly unknown[
   };
 }
 
-export function orMismatch<T>(work: () => T): T {
+export function withRecordErrors<T>(work: () => T): T {
   try {
     return work();
   } catch (cause) {
@@ -76,6 +74,6 @@ export function recordMaker<R>(
   heading: Heading,
   options: DecodeOptions | undefined,
 ): (row: readonly unknown[]) => R {
-  const decode = orMismatch(() => rowDecoder(record, heading, options));
-  return (row) => orMismatch(() => decode(row));
+  const decode = withRecordErrors(() => rowDecoder(record, heading, options));
+  return (row) => withRecordErrors(() => decode(row));
 }

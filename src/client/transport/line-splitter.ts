@@ -5,7 +5,7 @@ const NEWLINE = 0x0a;
 const STARTS = Buffer.from("{[\n");
 
 /** Splits what the server sends, which is one message a line. That is much quicker than following the brackets. */
-export class Lines {
+export class LineSplitter {
   #pieces: Buffer[] = [];
   #bytes = 0;
 
@@ -18,21 +18,21 @@ export class Lines {
       if (end >= 0 && this.#bytes === 0) {
         if (end > start) yield chunk.toString("utf8", start, end);
       } else {
-        this.#hold(chunk.subarray(start, end < 0 ? chunk.length : end));
+        this.#append(chunk.subarray(start, end < 0 ? chunk.length : end));
         if (end < 0) return;
-        yield this.#release();
+        yield this.#flush();
       }
       start = end + 1;
     }
   }
 
-  #hold(piece: Buffer): void {
+  #append(piece: Buffer): void {
     this.#bytes += piece.length;
     if (this.#bytes > constants.MAX_STRING_LENGTH) throw new Error("a message is longer than any string can be");
     this.#pieces.push(piece);
   }
 
-  #release(): string {
+  #flush(): string {
     const line = Buffer.concat(this.#pieces, this.#bytes);
     this.#pieces = [];
     this.#bytes = 0;

@@ -60,7 +60,7 @@ export function readTimestamp(text: string): bigint | undefined {
   return micros >= FIRST_MICRO && micros < END_MICRO ? micros : undefined;
 }
 
-/** As `readTimestamp`, for a moment that is midnight in UTC. */
+/** As `readTimestamp`, for an instant that is midnight in UTC. */
 export function readDate(text: string): bigint | undefined {
   const micros = readTimestamp(text);
   return micros !== undefined && micros % MICROS_PER_DAY === 0n ? micros : undefined;

@@ -69,7 +69,7 @@ function float(sqlType: SqlType, round: (value: number) => number) {
   });
 }
 
-function moment(read: (text: string) => bigint | undefined, write: (micros: bigint) => string) {
+function temporal(read: (text: string) => bigint | undefined, write: (micros: bigint) => string) {
   return (value: unknown) => {
     const text = value instanceof Date ? value.toJSON() : value;
     const micros = typeof text === "string" ? read(text) : undefined;
@@ -115,9 +115,9 @@ export const field = {
   },
 
   /** A string such as `2027-01-02`. */
-  date: declare("DATE", ["DATE"], moment(readDate, writeDate)),
+  date: declare("DATE", ["DATE"], temporal(readDate, writeDate)),
   /** A string such as `03:04:05.000006`. */
-  time: declare("TIME", ["TIME"], moment(readTime, writeTime)),
+  time: declare("TIME", ["TIME"], temporal(readTime, writeTime)),
   /**
    * A string such as `2027-01-02T03:04:05.000006Z`, since a `Date` has no microseconds. `eventTime` marks the one field
    * that says when a record happened.
@@ -125,6 +125,6 @@ export const field = {
   timestamp: declare<string, FieldOptions & { readonly eventTime?: boolean }>(
     "TIMESTAMP",
     ["TIMESTAMP", "DATE"],
-    moment(readTimestamp, writeTimestamp),
+    temporal(readTimestamp, writeTimestamp),
   ),
 };

@@ -23,18 +23,19 @@ function wireTypeOf(type: DataType): WireType | undefined {
 export function getterOf(data: Data): (index: number) => unknown {
   const { type, values } = data;
   // What microseconds cannot hold comes out as text that no field takes, for the error to show.
-  const moment = (nanosPerUnit: bigint, write: (micros: bigint) => string) => (index: number) => {
+  const temporal = (nanosPerUnit: bigint, write: (micros: bigint) => string) => (index: number) => {
     const nanos = BigInt(values[index]) * nanosPerUnit;
     const micros = nanos / 1000n;
     const fits = nanos % 1000n === 0n && micros < LAST_DATE_MICROS && micros > -LAST_DATE_MICROS;
     return fits ? write(micros) : `${nanos} nanoseconds`;
   };
-  if (DataType.isTimestamp(type)) return moment(NANOS_PER_UNIT[type.unit] ?? 1n, writeTimestamp);
+  if (DataType.isTimestamp(type)) return temporal(NANOS_PER_UNIT[type.unit] ?? 1n, writeTimestamp);
   if (DataType.isTime(type)) {
     const write = (micros: bigint) => (micros >= 0n && micros < MICROS_PER_DAY ? writeTime(micros) : `${micros} µs`);
-    return moment(NANOS_PER_UNIT[type.unit] ?? 1n, write);
+    return temporal(NANOS_PER_UNIT[type.unit] ?? 1n, write);
   }
-  if (DataType.isDate(type)) return moment(type.unit === DateUnit.DAY ? MICROS_PER_DAY * 1000n : 1_000_000n, writeDate);
+  if (DataType.isDate(type))
+    return temporal(type.unit === DateUnit.DAY ? MICROS_PER_DAY * 1000n : 1_000_000n, writeDate);
   if (DataType.isDecimal(type)) {
     const size = type.bitWidth / 32;
     return (index) => {

@@ -55,8 +55,9 @@ function check(members: readonly Member[]): void {
   if (members.length === 0) throw new TypeError("a record needs at least one field");
   const keys = new Map<string, string>();
   for (const { key, column } of members) {
-    const twin = keys.get(column.toLowerCase());
-    if (twin !== undefined) throw new TypeError(`the fields "${twin}" and "${key}" have the same column, "${column}"`);
+    const duplicate = keys.get(column.toLowerCase());
+    if (duplicate !== undefined)
+      throw new TypeError(`the fields "${duplicate}" and "${key}" have the same column, "${column}"`);
     keys.set(column.toLowerCase(), key);
   }
   const [first, second] = members.filter(({ field }) => field.options.eventTime);
