@@ -46,3 +46,10 @@ export class DiskBudget {
     this.#taken.delete(owner);
   }
 }
+
+/** Where rows on their way from sources are written. */
+export interface Scratch {
+  /** A path for a new file that DuckDB can read, which is the caller's to remove. */
+  scratchFile(): string;
+  readonly disk: DiskBudget;
+}

@@ -3,28 +3,28 @@ import { join, resolve } from "node:path";
 import type { Connector } from "../connectors/connector.js";
 import { Database } from "../duckdb/database.js";
 import { hideWorkPaths } from "../duckdb/work-paths.js";
-import { type PollingSettings, pollingOf } from "../polling/polling.js";
-import { Sharing } from "../polling/sharing/sharing.js";
 import { ErrorCode, messageOf, RpcError } from "../protocol/errors.js";
 import type { QueryText, TableListing } from "../protocol/types.js";
+import { PLANNING_OPTIMIZERS } from "../sql/serialized-plan.js";
 import { DEFAULT_SQL_DEPTH } from "../sql/size.js";
 import { untilAborted } from "../util/abort.js";
-import type { BindRequest, BoundQuery } from "./binding/bind-query.js";
+import type { BindRequest } from "./binding/bind-query.js";
+import { Bindings } from "./binding/binding-cache.js";
 import type { TypeHints } from "./binding/parameter-types.js";
-import { Bindings } from "./caches/bindings.js";
-import { Plans } from "./caches/plans.js";
+import type { BoundQuery } from "./binding/placeholders.js";
 import { Catalog, type FoundTable, type NamePart } from "./catalog/catalog.js";
 import { pinnedFinder, type ResolvedTable, recordingFinder, type TableFinder } from "./catalog/resolution.js";
 import { ActiveConnectors } from "./connectors/active-connectors.js";
 import { DiskBudget } from "./disk-budget.js";
-import type { Environment } from "./environment.js";
+import type { Watcher } from "./execution/query-runner.js";
 import { readTable, type TableRead } from "./execution/read-table.js";
-import { createStatement } from "./execution/statements.js";
+import type { Environment } from "./execution/run.js";
 import { type BoundCondition, PastTables } from "./past-tables.js";
-import { PLANNING_OPTIMIZERS } from "./planner/duckdb-plan/serialize.js";
+import { Plans } from "./planner/plan-cache.js";
+import { createStatement, type StatementEnvironment } from "./prepared-statement.js";
 import type { JsonRow, Statement } from "./statement.js";
 
-export interface EngineSettings extends PollingSettings {
+export interface EngineSettings {
   /** The engine keeps its temporary files in a folder of its own in here. */
   readonly dataDir: string;
   readonly filesRoots: readonly string[];
@@ -34,7 +34,7 @@ export interface EngineSettings extends PollingSettings {
   readonly diskLimitBytes?: number | undefined;
   readonly maxSqlDepth?: number | undefined;
   readonly maxFolDepth?: number | undefined;
-  readonly maxPollSeconds?: number | undefined;
+
   /** Nothing can be activated but `connectors`, as they are. */
   readonly onlyConfigured?: boolean | undefined;
   readonly threads?: number | undefined;
@@ -44,6 +44,8 @@ export interface EngineSettings extends PollingSettings {
   readonly connectors: Readonly<Record<string, Record<string, unknown>>>;
   /** Users' own kinds of connector. */
   readonly kinds: readonly Connector[];
+  /** Makes what polls the queries. Without it, they can be run but not watched. */
+  watcher?(environment: Environment): Watcher;
   warn(message: string): void;
 }
 
@@ -58,13 +60,22 @@ export interface PrepareOptions {
 /** Answers queries over the active connectors. */
 export class Engine {
   readonly connectors: ActiveConnectors;
-  readonly #environment: Environment;
+  readonly #settings: EngineSettings;
+  readonly #environment: StatementEnvironment;
+  readonly #bindings: Bindings;
   readonly #workDir: string;
   readonly #stopHiding: () => void;
 
-  private constructor(connectors: ActiveConnectors, environment: Environment, workDir: string) {
+  private constructor(
+    settings: EngineSettings,
+    connectors: ActiveConnectors,
+    environment: Environment,
+    workDir: string,
+  ) {
     this.connectors = connectors;
-    this.#environment = environment;
+    this.#settings = settings;
+    this.#environment = { ...environment, plans: new Plans(), watcher: settings.watcher?.(environment) };
+    this.#bindings = new Bindings(environment.binder);
     this.#workDir = workDir;
     this.#stopHiding = hideWorkPaths(workDir);
   }
@@ -99,25 +110,11 @@ export class Engine {
       onlyConfigured: settings.onlyConfigured,
       warn: settings.warn,
     });
-    const keys = { most: settings.maxJoinKeys ?? 50_000, leastTableRows: settings.minRowsForJoinKeys ?? 1000 };
+    const keys = { maxKeys: settings.maxJoinKeys ?? 50_000, minTableRows: settings.minRowsForJoinKeys ?? 1000 };
     const catalog = new Catalog(connectors);
     let files = 0;
     const scratchFile = () => join(scratchDir, `rows-${++files}`);
-    const { maxSqlDepth, maxFolDepth, maxPollSeconds = 0 } = settings;
-    const limits = { disk, maxSqlDepth, maxFolDepth, maxPollSeconds };
-    const caches = { bindings: new Bindings(binder), plans: new Plans() };
-    const environment = {
-      database,
-      binder,
-      catalog,
-      scratchFile,
-      keys,
-      polling: pollingOf(settings),
-      sharing: new Sharing(),
-      ...caches,
-      ...limits,
-    };
-    const engine = new Engine(connectors, environment, workDir);
+    const engine = new Engine(settings, connectors, { database, binder, catalog, scratchFile, keys, disk }, workDir);
     try {
       await connectors.start();
       return engine;
@@ -129,7 +126,13 @@ export class Engine {
 
   /** Checks a query and settles its tables and types. It reads no rows, but waits for a source that is still opening. */
   prepare(query: QueryText, options: PrepareOptions, signal: AbortSignal): Promise<Statement> {
-    return this.#onceOpen(() => this.#prepare(query, options, signal), signal);
+    return this.#onceOpen(async () => {
+      const { catalog } = this.#environment;
+      const resolved = [...(options.resolved ?? [])];
+      const finder = options.resolved ? pinnedFinder(catalog, resolved) : recordingFinder(catalog, resolved);
+      const bound = await this.#bind(query, options, finder, signal);
+      return { ...(await createStatement(bound, options.use, this.#environment, signal)), resolved };
+    }, signal);
   }
 
   async #onceOpen<T>(resolve: () => Promise<T>, signal: AbortSignal): Promise<T> {
@@ -145,14 +148,6 @@ export class Engine {
     }
   }
 
-  async #prepare(query: QueryText, options: PrepareOptions, signal: AbortSignal): Promise<Statement> {
-    const { catalog } = this.#environment;
-    const resolved = [...(options.resolved ?? [])];
-    const finder = options.resolved ? pinnedFinder(catalog, resolved) : recordingFinder(catalog, resolved);
-    const bound = await this.#bind(query, options, finder, signal);
-    return { ...(await createStatement(bound, options.use, this.#environment, signal)), resolved };
-  }
-
   /** The table that a dotted name reaches, as it would in a query. */
   findTable(name: readonly NamePart[], signal: AbortSignal): Promise<FoundTable> {
     return this.#onceOpen(() => this.#environment.catalog.find(name, undefined, signal), signal);
@@ -165,31 +160,15 @@ export class Engine {
 
   /** Checks a subscription's condition. In FOL, it may also read its tables as they were before a transaction. */
   prepareCondition(query: QueryText, signal: AbortSignal): Promise<BoundCondition> {
-    return this.#onceOpen(() => this.#prepareCondition(query, signal), signal);
-  }
-
-  async #prepareCondition(query: QueryText, signal: AbortSignal): Promise<BoundCondition> {
-    const { catalog, bindings } = this.#environment;
-    const past = new PastTables(catalog);
-    const bindFol = async () => {
-      const { folToSql } = await import("./from-fol.js");
-      const sql = await folToSql(query, catalog, false, signal, this.#environment.maxFolDepth, past);
-      const request = {
-        ...sql,
-        namespace: query.namespace,
-        use: "watched",
-        typeHints: undefined,
-        isTranslated: true,
-      } as const;
-      return bindings.bind(request, past, signal).catch((error: unknown) => {
-        throw withoutPosition(error);
-      });
-    };
-    const bound = await (query.language === "fol" ? bindFol() : this.#bind(query, { use: "watched" }, catalog, signal));
-    const [parameter] = bound.parameters;
-    if (parameter) throw new RpcError(ErrorCode.invalidQuery, `a subscription has no value for ${parameter.name}`);
-    const statement = await createStatement(bound, "watched", this.#environment, signal);
-    return { bound: await statement.bind([], signal), isPast: (table) => past.isPast(table) };
+    return this.#onceOpen(async () => {
+      const { catalog } = this.#environment;
+      const past = new PastTables(catalog);
+      const bound = await this.#bind(query, { use: "watched" }, catalog, signal, past);
+      const [parameter] = bound.parameters;
+      if (parameter) throw new RpcError(ErrorCode.invalidQuery, `a subscription has no value for ${parameter.name}`);
+      const statement = await createStatement(bound, "watched", this.#environment, signal);
+      return { bound: await statement.bind([], signal), isPast: (table) => past.isPast(table) };
+    }, signal);
   }
 
   listTables(signal: AbortSignal): Promise<TableListing[]> {
@@ -208,15 +187,17 @@ export class Engine {
     { use, parameterTypes }: PrepareOptions,
     catalog: TableFinder,
     signal: AbortSignal,
+    past?: PastTables,
   ): Promise<BoundQuery> {
-    const { bindings, maxSqlDepth, maxFolDepth } = this.#environment;
+    const { maxSqlDepth, maxFolDepth } = this.#settings;
     const { query: text, dialect = "postgres", namespace } = query;
     const isTranslated = query.language === "fol" || dialect !== "postgres";
     const bind = (sql: Pick<BindRequest, "sql" | "parameterNames" | "maxDepth">) =>
-      bindings.bind({ ...sql, namespace, use, typeHints: parameterTypes, isTranslated }, catalog, signal);
+      this.#bindings.bind({ ...sql, namespace, use, typeHints: parameterTypes, isTranslated }, past ?? catalog, signal);
     if (query.language === "fol") {
-      const { folToSql } = await import("./from-fol.js");
-      return bind(await folToSql(query, catalog, use !== "once", signal, maxFolDepth)).catch((error: unknown) => {
+      const { folToSql } = await import("./binding/from-fol.js");
+      const compiled = await folToSql(query, catalog, use !== "once" && !past, signal, maxFolDepth, past);
+      return bind(compiled).catch((error: unknown) => {
         throw withoutPosition(error);
       });
     }

@@ -1,5 +1,7 @@
 import { RawElements, type RawJson, rawArray } from "../protocol/messages.js";
-import type { JsonRow } from "./statement.js";
+
+/** One row as the text of a JSON array, its values written as the native protocol has them. */
+export type JsonRow = string;
 
 /** Rows as the UTF-8 of their JSON, which can go to a socket as it is. No row is a string until it is asked for. */
 export class PackedRows implements Iterable<JsonRow> {

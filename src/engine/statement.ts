@@ -4,12 +4,11 @@ import type { PlanOf, Query } from "../plan/plan.js";
 import type { SqlType } from "../protocol/sql-types.js";
 import type { Explanation, WireType } from "../protocol/types.js";
 import type { ResolvedTable } from "./catalog/resolution.js";
-import type { JsonRows, PackedRows } from "./rows.js";
+import type { JsonRow, JsonRows, PackedRows } from "./rows.js";
 
 // Every method that takes a signal stops its work when that aborts, in the sources too, and throws `signal.reason`.
 
-/** One row as the text of a JSON array, its values written as the native protocol has them. */
-export type JsonRow = string;
+export type { JsonRow };
 
 export type CountedRow = readonly [row: JsonRow, count: number];
 

@@ -1,7 +1,6 @@
 import { quoteName } from "../duckdb/quote.js";
 import type { Variable } from "./formula.js";
-import { boundedSql } from "./limits.js";
-import { Refusal } from "./syntax.js";
+import { boundedSql, Refusal } from "./syntax.js";
 import { describe, fitted, sameSort, type Value } from "./values.js";
 
 /** One SELECT that is being written. */
@@ -27,7 +26,7 @@ function boundValue({ bound }: Block, variable: Variable): Value {
 }
 
 /** Joins SQL, checking the size first: the pieces may be one long string many times over. */
-function joined(pieces: readonly string[], separator: string): string {
+function joined(pieces: readonly string[], separator = ", "): string {
   return pieces.reduce((all, piece, at) => boundedSql(at === 0 ? piece : all + separator + piece), "");
 }
 
@@ -56,30 +55,17 @@ export function noRow(blocks: readonly Block[]): string {
   return connected("AND", blocks.map(isEmpty));
 }
 
-export type Output = Readonly<{ variable: Variable; name: string }>;
-
 /** The set of the blocks' rows, and for each output a value with its sort. With no outputs it has one column, TRUE. */
-export function distinctRows(blocks: readonly Block[], outputs: readonly Output[]): { sql: string; columns: Value[] } {
+export function distinctRows(blocks: readonly Block[], outputs: readonly Variable[], nameOf: (at: number) => string) {
   if (outputs.length === 0) return { sql: `SELECT TRUE AS "TRUE" WHERE ${anyRow(blocks)}`, columns: [] };
-  const columns = outputs.map(({ variable }) =>
-    unify(
-      variable,
-      blocks.map((block) => boundValue(block, variable)),
-    ),
-  );
-  const names = outputs.map(({ name }) => quoteName(name));
+  const columns = outputs.map((variable) => unify(variable, blocks));
+  const names = outputs.map((_, at) => quoteName(nameOf(at)));
   const list = (row: number, named: boolean) =>
-    joined(
-      columns.map(({ cells }, at) => `${cells[row]}${named ? ` AS ${names[at]}` : ""}`),
-      ", ",
-    );
+    joined(columns.map(({ cells }, at) => `${cells[row]}${named ? ` AS ${names[at]}` : ""}`));
 
   let sql: string;
   if (blocks.length > 1 && blocks.every(({ from, where }) => from.length + where.length === 0)) {
-    const rows = joined(
-      blocks.map((_, row) => `(${list(row, false)})`),
-      ", ",
-    );
+    const rows = joined(blocks.map((_, row) => `(${list(row, false)})`));
     sql = `SELECT DISTINCT * FROM (VALUES ${rows}) AS listed(${names.join(", ")})`;
   } else {
     const word = blocks.length === 1 ? "DISTINCT " : "";
@@ -92,7 +78,8 @@ export function distinctRows(blocks: readonly Block[], outputs: readonly Output[
 }
 
 /** DuckDB would make text of a union of numbers and text, and that is not what either branch said. */
-function unify(variable: Variable, values: readonly Value[]): { cells: string[]; sample: Value } {
+function unify(variable: Variable, blocks: readonly Block[]): { cells: string[]; sample: Value } {
+  const values = blocks.map((block) => boundValue(block, variable));
   const sorted = values.filter(({ sort }) => sort !== "any");
   const model = sorted.find(({ literal }) => !literal) ?? sorted[0] ?? { sql: "NULL", sort: "any" };
   const cells = values.map((value) => (value.literal ? fitted(value, model) : value));

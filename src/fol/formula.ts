@@ -92,14 +92,8 @@ export function exists(variables: readonly Variable[], body: Conjunction): Conju
   const members = body.parts.map((part) => {
     const own = [...part.free].filter((variable) => uses.get(variable) === 1);
     if (part.kind !== "or" || part.sides || own.length === 0) return only(part);
-    return or(
-      part.branches.map((branch) =>
-        exists(
-          own.filter((variable) => branch.free.has(variable)),
-          branch,
-        ),
-      ),
-    );
+    const usedIn = (branch: Conjunction) => own.filter((variable) => branch.free.has(variable));
+    return or(part.branches.map((branch) => exists(usedIn(branch), branch)));
   });
   return { ...and(members), free: new Set([...body.free].filter((variable) => !uses.has(variable))) };
 }

@@ -1,5 +1,5 @@
 import { assertNever } from "../protocol/errors.js";
-import type { BuiltIn } from "./built-ins/built-in.js";
+import { type BuiltIn, builtIn } from "./built-ins/built-in.js";
 import {
   type Argument,
   and,
@@ -14,8 +14,7 @@ import {
   xor,
 } from "./formula.js";
 import { type FolQuery, foldName, type Name, Refusal, type Term, type Wff } from "./syntax.js";
-import { inThePast, readsRows, SAME } from "./two-states.js";
-import { literalValue } from "./values.js";
+import { compare, literalValue } from "./values.js";
 
 export interface NormalQuery {
   readonly head: readonly Variable[];
@@ -62,14 +61,11 @@ export function normalize(query: FolQuery, resolve: Resolve, allowParameters: bo
 
   function visit(wff: Wff, scope: Scope): Polarities {
     switch (wff.kind) {
-      case "atom":
-        return withNegation(
-          atom(
-            wff.relation,
-            scope.state === "past" ? inThePast(resolve(wff.relation)) : resolve(wff.relation),
-            wff.terms.map((term) => argumentOf(term, scope)),
-          ),
-        );
+      case "atom": {
+        const relation = scope.state === "past" ? inThePast(resolve(wff.relation)) : resolve(wff.relation);
+        const args = wff.terms.map((term) => argumentOf(term, scope));
+        return withNegation(atom(wff.relation, relation, args));
+      }
       case "and":
         return every(wff.parts.map((part) => visit(part, scope)));
       case "or":
@@ -175,4 +171,27 @@ function atom(name: Name, relation: Relation | BuiltIn, args: readonly Argument[
   const free = new Set(args.filter((arg) => arg.kind === "variable"));
   const node = { args, at: name.at, free, key: `(${[shownName, ...shown].join(" ")})` };
   return only("modes" in relation ? { ...node, kind: "built-in", relation } : { ...node, kind: "table", relation });
+}
+
+/** Equality in which NULL is NULL. No query can name it. */
+const SAME: BuiltIn = {
+  ...builtIn(
+    "same",
+    { a: "any", b: "any" },
+    { given: ["a", "b"], solve: ({ a, b }) => ({ where: [`(${compare(a, "IS NOT DISTINCT FROM", b)})`] }) },
+    { given: ["b"], solve: ({ b }) => ({ values: { a: b } }) },
+  ),
+  takesNull: true,
+};
+
+/** The relation as it was before the transaction. A built-in one never changes. */
+function inThePast(relation: Relation | BuiltIn): Relation | BuiltIn {
+  if ("modes" in relation) return relation;
+  if (!relation.pastSqlName) throw new Error(`${relation.shownName} has no past`);
+  return { ...relation, sqlName: relation.pastSqlName };
+}
+
+/** Whether it can hold only where some table has a row, and so can bind variables from it. */
+function readsRows({ parts }: Conjunction): boolean {
+  return parts.some((part) => part.kind === "table" || (part.kind === "or" && part.branches.every(readsRows)));
 }

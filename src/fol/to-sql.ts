@@ -3,9 +3,8 @@ import { assertNever } from "../protocol/errors.js";
 import { anyRow, type Block, blockWithin, copyOf, distinctRows, noRow } from "./block.js";
 import type { ArgumentSort, Mode } from "./built-ins/built-in.js";
 import type { Argument, BuiltInAtom, TableAtom, Variable } from "./formula.js";
-import { boundedSql, budget, MAX_SQL_LENGTH, MAX_STEPS, MAX_TABLE_READS } from "./limits.js";
 import type { Plan, Step } from "./order.js";
-import { Refusal } from "./syntax.js";
+import { boundedSql, budget, MAX_SQL_LENGTH, MAX_STEPS, MAX_TABLE_READS, Refusal } from "./syntax.js";
 import { asText, compare, describe, Misfit, typed, type Value } from "./values.js";
 
 /**
@@ -17,12 +16,7 @@ const MAX_SPLIT = 16;
 /** No alias is one of `columnNames`: in a subquery, DuckDB would read `t1.x` as a field of the column `t1`. */
 export function toSql(head: readonly Variable[], plan: Plan, columnNames: readonly string[]): string {
   const blocks = new Writer(new Set(columnNames.map((name) => name.toLowerCase()))).run(plan, [blockWithin()], false);
-  return boundedSql(
-    distinctRows(
-      blocks,
-      head.map((variable) => ({ variable, name: variable.name })),
-    ).sql,
-  );
+  return boundedSql(distinctRows(blocks, head, (at) => head[at]?.name ?? "").sql);
 }
 
 class Writer {
@@ -66,11 +60,7 @@ class Writer {
         return isTest ? block.where.push(anyRow(this.#within([[step]], block, true))) : this.#addTable(step, block);
       }
       case "built-in":
-        return explained(
-          step.atom,
-          () => step.atom.key,
-          () => this.#addBuiltIn(step.atom, step.mode, block),
-        );
+        return explained(step.atom, step.atom.key, () => this.#addBuiltIn(step.atom, step.mode, block));
       case "not":
         return block.where.push(noRow(this.#within([step.body], block, true)));
       case "any":
@@ -89,7 +79,7 @@ class Writer {
     this.#read(1);
     block.from.push(`${atom.relation.sqlName} AS ${alias}`);
     for (const [at, { name, type }] of atom.relation.columns.entries()) {
-      const place = () => `the column ${name} of ${atom.key}`;
+      const place = `the column ${name} of ${atom.key}`;
       explained(atom, place, () => this.#match(atom.args[at], typed(`${alias}.${quoteName(name)}`, type), block));
     }
   }
@@ -125,20 +115,13 @@ class Writer {
 
   #addUnion({ branches, outputs, correlated }: Extract<Step, { kind: "union" }>, block: Block): void {
     const blocks = this.#within(branches, correlated ? block : undefined, false);
-    const { sql, columns } = distinctRows(
-      blocks,
-      outputs.map((variable, at) => ({ variable, name: `c${at}` })),
-    );
+    const { sql, columns } = distinctRows(blocks, outputs, (at) => `c${at}`);
     const alias = this.#alias();
     block.from.push(`${correlated ? "LATERAL " : ""}(${sql}) AS ${alias}`);
     for (const [at, column] of columns.entries()) {
       const variable = outputs[at];
       if (!variable) continue;
-      explained(
-        variable,
-        () => variable.name,
-        () => this.#match(variable, { ...column, sql: `${alias}.c${at}` }, block),
-      );
+      explained(variable, variable.name, () => this.#match(variable, { ...column, sql: `${alias}.c${at}` }, block));
     }
   }
 
@@ -173,10 +156,10 @@ function asArgument(value: Value, name: string, sort: ArgumentSort): Value {
   throw new Misfit(`its argument ${name} must be a number, and this is ${describe(value)}`);
 }
 
-function explained({ at }: { at: number }, place: () => string, work: () => void): void {
+function explained({ at }: { at: number }, place: string, work: () => void): void {
   try {
     work();
   } catch (error) {
-    throw error instanceof Misfit ? new Refusal(at, `wrong type in ${place().slice(0, 200)}: ${error.message}`) : error;
+    throw error instanceof Misfit ? new Refusal(at, `wrong type in ${place.slice(0, 200)}: ${error.message}`) : error;
   }
 }

@@ -1,6 +1,5 @@
 import { createToken, type IToken, Lexer, type TokenType } from "chevrotain";
-import { MAX_NESTING, MAX_TEXT_LENGTH, MAX_TOKENS, tooLarge } from "./limits.js";
-import { Refusal } from "./syntax.js";
+import { MAX_NESTING, MAX_TEXT_LENGTH, MAX_TOKENS, Refusal, tooLarge } from "./syntax.js";
 
 /** Any word can name a variable. Only these can name a relation too. */
 export const RelationName = createToken({ name: "RelationName", label: "a relation", pattern: Lexer.NA });

@@ -1,27 +1,25 @@
 import { stabilize } from "../engine/binding/stabilize.js";
 import type { ActiveConnector } from "../engine/connectors/active-connectors.js";
-import type { Environment } from "../engine/environment.js";
+import type { QueryRunner } from "../engine/execution/query-runner.js";
 import type { RunPlan, Step } from "../engine/planner/steps.js";
 import { ENDLESS_RECURSION } from "../sql/stable-order/index.js";
-import { planOverCopies } from "./copies.js";
-import { whatVaries } from "./determinism.js";
-import { isLinearIn } from "./linear.js";
-import type { WatchedQuery } from "./polling.js";
-import { checkVersion } from "./version.js";
-import { foreseen, pays, prospectOf, stepsByConnector } from "./worth-copying.js";
+import { isLinearIn, planOverCopies } from "./copies/copies.js";
+import { foreseen, pays, prospectOf, stepsByConnector } from "./copies/copy-policy.js";
+import type { PollEnvironment } from "./environment.js";
+import { checkVersion, whatVaries } from "./version.js";
 
 type Way = Readonly<{ text: string; mayCopy: boolean }>;
 
 /** Which way a poll of the query goes, for a person to read. */
 export async function describePoll(
-  query: WatchedQuery,
-  environment: Environment,
+  query: QueryRunner,
+  environment: PollEnvironment,
   signal: AbortSignal,
 ): Promise<string> {
   const { whyNone } = await checkVersion(query.bound, environment, signal);
   const lines = [whyNone ? `not skipped, since ${whyNone}` : "skipped while its sources' versions stay the same"];
   const copied = new Set<string>();
-  if (environment.polling.fast) {
+  if (environment.fast) {
     for (const [active, steps] of stepsByConnector((await query.start(signal)).plan.steps)) {
       const { text, mayCopy } = wayOf(active, steps, environment);
       lines.push(`${active.name}: ${text}`);
@@ -38,13 +36,13 @@ export async function describePoll(
   return ["As a poll:", ...lines.map((line) => `  ${line}`)].join("\n");
 }
 
-function wayOf(active: ActiveConnector, steps: readonly Step[], { polling }: Environment): Way {
+function wayOf(active: ActiveConnector, steps: readonly Step[], { copyBudget }: PollEnvironment): Way {
   const plain = (reason: string) => ({ text: `asked as above, since ${reason}`, mayCopy: false });
   const prospect = prospectOf(active, steps);
   if (!prospect.ok) return plain(prospect.reason);
   const ranges = "only the key ranges whose checksums differ are fetched";
   const fetch = foreseen(steps);
-  if (fetch && pays(prospect, fetch, polling.limit)) return { text: ranges, mayCopy: true };
+  if (fetch && pays(prospect, fetch, copyBudget.limit)) return { text: ranges, mayCopy: true };
   const least = `${prospect.leastRows} rows`;
   if (fetch)
     return plain(fetch.rows < prospect.leastRows ? `that is under ${least}` : "a copy would pass poll-copies-limit");

@@ -1,42 +1,37 @@
-import type { BoundQuery } from "../engine/binding/bind-query.js";
-import type { ActiveConnector } from "../engine/connectors/active-connectors.js";
-import type { Environment } from "../engine/environment.js";
+import type { Database } from "../duckdb/database.js";
+import type { BoundQuery } from "../engine/binding/placeholders.js";
+import { identityOf, memoize } from "../plan/memoize.js";
+import { readsClock } from "../sql/clock.js";
+import { tokenize } from "../sql/tokens.js";
 import { untilAborted } from "../util/abort.js";
-import { whatVaries } from "./determinism.js";
+import type { PollEnvironment } from "./environment.js";
 
 type Checked = Readonly<{ version: string; whyNone?: undefined } | { version?: undefined; whyNone: string }>;
-
-/** A connector that is activated again under its name may lead somewhere else. */
-const activations = new WeakMap<ActiveConnector, number>();
-let lastActivation = 0;
 
 /**
  * A cheap mark of all that the query's result depends on, whatever its parameters. Take it before the query runs: if a
  * later one is equal, so is the result. Undefined if that is not certain. It throws only if `signal` aborts.
  */
-export async function versionOf(
-  bound: BoundQuery,
-  environment: Environment,
-  signal: AbortSignal,
-): Promise<string | undefined> {
+export async function versionOf(bound: BoundQuery, environment: PollEnvironment, signal: AbortSignal) {
   return (await checkVersion(bound, environment, signal)).version;
 }
 
 /** The query's version, or why it has none. */
 export async function checkVersion(
   bound: BoundQuery,
-  { polling, binder, catalog }: Environment,
+  { fast, binder, catalog }: PollEnvironment,
   signal: AbortSignal,
 ): Promise<Checked> {
-  if (!polling.fast) return { whyNone: "the server's polling is set to plain" };
+  if (!fast) return { whyNone: "the server's polling is set to plain" };
   const ask = async (connector: string): Promise<Checked> => {
     const active = catalog.connector(connector);
-    if (!activations.has(active)) activations.set(active, ++lastActivation);
+
     const own = bound.tables.filter((found) => found.connector === connector);
     const tables = [...new Map(own.map(({ sqlName, table }) => [sqlName, table])).values()];
     if (active.source.version) active.traffic.requests++;
     const version = await active.source.version?.(tables, signal);
-    if (version !== undefined) return { version: JSON.stringify([activations.get(active), version]) };
+    // A connector that is activated again under its name may lead somewhere else.
+    if (version !== undefined) return { version: JSON.stringify([identityOf(active), version]) };
     return { whyNone: `${connector} gives no version of ${tables.map(({ name }) => name).join(" with ")}` };
   };
   try {
@@ -50,4 +45,39 @@ export async function checkVersion(
     signal.throwIfAborted();
     return { whyNone: "asking for a version failed" };
   }
+}
+
+const FUNCTIONS = `SELECT DISTINCT lower(function_name), macro_definition FROM duckdb_functions()
+  WHERE stability <> 'CONSISTENT' OR macro_definition IS NOT NULL`;
+
+/** What can make the query give another answer over the same rows, such as `random()`, if anything can. */
+export const whatVaries = memoize(async (bound: BoundQuery, binder: Database): Promise<string | undefined> => {
+  const blanks = (slots: readonly unknown[]) => slots.map(() => " _ ");
+  return varyingPart(
+    bound.template.fill(blanks(bound.tables), blanks(bound.parameters)),
+    await varyingFunctions(binder),
+  );
+});
+
+/** As DuckDB declares them, with the macros that call one. */
+const varyingFunctions = memoize(async (binder: Database): Promise<ReadonlySet<string>> => {
+  const rows = (await binder.all(FUNCTIONS)) as [name: string, body: string | null][];
+  // `error` is declared volatile only so that it is not called early.
+  const names = new Set(rows.flatMap(([name, body]) => (body === null && name !== "error" ? name : [])));
+  for (let known = 0; known < names.size; ) {
+    known = names.size;
+    for (const [name, body] of rows) if (body && !names.has(name) && varyingPart(body, names)) names.add(name);
+  }
+  return names;
+});
+
+function varyingPart(sql: string, varying: ReadonlySet<string>): string | undefined {
+  const tokens = tokenize(sql);
+  if (readsClock(tokens)) return "the clock";
+  const words = tokens.map(({ kind, text }) => (kind === "string" ? "" : text.replaceAll('"', "").toLowerCase()));
+  for (const [at, word] of words.entries()) {
+    if (word === "tablesample" || (word === "sample" && words[at - 1] === "using")) return "a sample";
+    if (words[at + 1] === "(" && varying.has(word)) return `${word}()`;
+  }
+  return undefined;
 }

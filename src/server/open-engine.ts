@@ -1,5 +1,6 @@
 import type { Connector } from "../connectors/connector.js";
 import { Engine } from "../engine/engine.js";
+import { createWatcher } from "../polling/watcher.js";
 import type { WorkerConfiguration } from "./config/configure.js";
 import { loadConnectorModules } from "./config/connector-modules.js";
 import { limitsOf } from "./limits.js";
@@ -17,6 +18,13 @@ export function openEngine(
   kinds: readonly Connector[],
   log: Log,
 ): Promise<Engine> {
+  const warn = warnTo(log);
+  const polling = {
+    mode: settings.polling,
+    copiesLimit: settings.pollCopiesLimit,
+    maxSeconds: limitsOf(settings).querySeconds,
+    warn,
+  };
   return Engine.open({
     dataDir,
     filesRoots: settings.filesRoots ?? [process.cwd()],
@@ -25,15 +33,14 @@ export function openEngine(
     diskLimitBytes: settings.diskLimit,
     maxSqlDepth: settings.maxSqlDepth,
     maxFolDepth: settings.maxFolDepth,
-    maxPollSeconds: limitsOf(settings).querySeconds,
+
     onlyConfigured: settings.onlyConfiguredConnectors,
     threads: settings.threads,
     maxJoinKeys: settings.maxJoinKeys,
     minRowsForJoinKeys: settings.minRowsForJoinKeys,
-    polling: settings.polling,
-    pollCopiesBytes: settings.pollCopiesLimit,
     connectors,
     kinds,
-    warn: warnTo(log),
+    watcher: (environment) => createWatcher(environment, polling),
+    warn,
   });
 }

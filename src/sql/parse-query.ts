@@ -7,9 +7,7 @@ import { findParameters, type Parameters } from "./parameters.js";
 import { aliasEdits } from "./postgres/column-names.js";
 import { postgresEdits, type Reading } from "./postgres/rewrite.js";
 import { findReferences, type Reference } from "./references.js";
-import { checkCases, checkQuotes, checkRepeats } from "./repeats.js";
-import { checkDepth, checkTokenCount } from "./size.js";
-import { tableQueryEdits } from "./table-queries.js";
+import { checkCases, checkDepth, checkQuotes, checkRepeats, checkTokenCount } from "./size.js";
 import { isKeyword, type Token, tokenize } from "./tokens.js";
 import { childrenOf, type Node, nodesAt, parseSql } from "./tree.js";
 import { windowEdits } from "./windows.js";
@@ -90,27 +88,19 @@ export async function parseQuery(
   const references = findReferences(statement);
   const offsetOf = ({ byte }: Reference) => (byte < 2 ** 32 ? edited.originalOfByte(byte) : 0);
   if (references.shows) throw refuse(first.start, "SHOW is not a query; list-tables gives the tables");
-  for (const call of references.tableFunctions) {
-    if (PURE_TABLE_FUNCTIONS.includes(String(call.parts[0]).toLowerCase())) continue;
-    const allowed = [...PURE_TABLE_FUNCTIONS, ...ROW_FUNCTIONS].join(", ");
-    throw refuse(
-      offsetOf(call),
-      `a query reads only the connectors' tables, so ${call.parts[0]}() is not allowed; ${allowed} are`,
-    );
-  }
-  for (const call of references.functions) {
-    if (!ENGINE_FUNCTIONS.test(String(call.parts[0]).toLowerCase())) continue;
-    throw refuse(offsetOf(call), `a query reads only the connectors' tables, so ${call.parts[0]}() is not allowed`);
-  }
+  const forbidden = (call: Reference, hint = "") =>
+    refuse(offsetOf(call), `a query reads only the connectors' tables, so ${call.parts[0]}() is not allowed${hint}`);
+  const nameOf = (call: Reference) => String(call.parts[0]).toLowerCase();
+  const impure = references.tableFunctions.find((call) => !PURE_TABLE_FUNCTIONS.includes(nameOf(call)));
+  if (impure) throw forbidden(impure, `; ${[...PURE_TABLE_FUNCTIONS, ...ROW_FUNCTIONS].join(", ")} are`);
+  const internal = references.functions.find((call) => ENGINE_FUNCTIONS.test(nameOf(call)));
+  if (internal) throw forbidden(internal);
 
   const written = (reference: Reference) => {
     const name = locate(tokens, offsetOf(reference), reference.parts);
-    if (!name)
-      throw refuse(
-        offsetOf(reference),
-        `cannot read the name ${reference.parts.join(".")}; write it plain or in double quotes`,
-      );
-    return name;
+    if (name) return name;
+    const dotted = reference.parts.join(".");
+    throw refuse(offsetOf(reference), `cannot read the name ${dotted}; write it plain or in double quotes`);
   };
   // The parser copies some expressions, such as the operand of a CASE, so one name can be in the tree twice.
   const tables = new Map(
@@ -187,4 +177,27 @@ function locate(tokens: readonly Token[], offset: number, parts: readonly string
 function unquoted({ kind, text }: Token): string {
   const quote = text.charAt(0);
   return kind === "word" ? text : text.slice(1, -1).replaceAll(quote + quote, quote);
+}
+
+const QUERY_WORDS = ["select", "from", "with", "values", "table", "pivot", "unpivot", "pivot_wider", "pivot_longer"];
+/** After SHOW, these list DuckDB's own objects. */
+const LISTINGS = ["tables", "all", "databases", "schemas", "variables"];
+
+/**
+ * Writes `TABLE t` as `FROM t`, and `DESCRIBE t` as `DESCRIBE FROM t`. A table's name is replaced by a subquery, which
+ * only FROM takes.
+ */
+function tableQueryEdits(tokens: readonly Token[]): Edit[] {
+  const startsQuery = (at: number): boolean =>
+    [undefined, ";", "("].includes(tokens[at - 1]?.text) ||
+    isKeyword(tokens[at - 1], "union", "all", "except", "intersect") ||
+    describes(at - 1);
+  const describes = (at: number) => isKeyword(tokens[at], "describe", "desc", "summarize", "show") && startsQuery(at);
+  return tokens.flatMap((token, at) => {
+    if (isKeyword(token, "table")) return startsQuery(at) ? { ...token, text: "FROM" } : [];
+    const next = tokens[at + 1];
+    const isName = next?.kind === "name" || (next?.kind === "word" && !isKeyword(next, ...QUERY_WORDS));
+    const isListing = isKeyword(token, "show") && isKeyword(next, ...LISTINGS);
+    return isName && !isListing && describes(at) ? { ...token, text: `${token.text} FROM` } : [];
+  });
 }

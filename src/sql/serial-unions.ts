@@ -1,5 +1,6 @@
 import type { Database } from "../duckdb/database.js";
 import { printSql, printsFaithfully } from "./print-tree.js";
+import { select, star } from "./stable-order/nodes.js";
 import { type Node, nodeAt, parseSql, rewriteTree } from "./tree.js";
 
 /**
@@ -22,12 +23,6 @@ export async function withSerialUnions(database: Database, sql: string, signal: 
 }
 
 function materialized(node: Node, name: string): Node {
-  return {
-    type: "SELECT_NODE",
-    modifiers: [],
-    cte_map: { map: [{ key: name, value: { query: { node }, materialized: "CTE_MATERIALIZE_ALWAYS" } }] },
-    select_list: [{ class: "STAR", type: "STAR", exclude_list: [], replace_list: [], columns: false }],
-    from_table: { type: "BASE_TABLE", table_name: name },
-    aggregate_handling: "STANDARD_HANDLING",
-  };
+  const cte = { key: name, value: { query: { node }, materialized: "CTE_MATERIALIZE_ALWAYS" } };
+  return { ...select([star()], { type: "BASE_TABLE", table_name: name }), cte_map: { map: [cte] } };
 }

@@ -1,5 +1,3 @@
-import { EditedText } from "./edits.js";
-
 export interface Token {
   /** A `word` is a keyword or a bare name; a `name` is in double quotes. Comments and spaces are not tokens. */
   readonly kind: "word" | "name" | "string" | "number" | "parameter" | "symbol";
@@ -46,7 +44,7 @@ export function tokenize(text: string, check?: (count: number, position: number)
     const space = match(SPACE);
     const tag = char === "$" ? match(DOLLAR_QUOTE) : undefined;
     if (space) at += space.length;
-    else if (text.startsWith("/*", at)) at = endOfComment(text, at);
+    else if (text.startsWith("/*", at)) at = endOfComment(text, at) ?? text.length;
     else if (char === "'") take("string", endOfQuote(text, at, false));
     else if (char === '"') take("name", endOfQuote(text, at, false));
     else if (/[eE]/.test(char) && text[at + 1] === "'") take("string", endOfQuote(text, at + 1, true));
@@ -67,18 +65,6 @@ export function tokenize(text: string, check?: (count: number, position: number)
     }
   }
   return tokens;
-}
-
-/** `integer_division` makes the parser read `/` as `//`, but `json_serialize_plan` and its kin parse with the default settings. */
-export function withIntegerDivision(sql: string): string {
-  const slashes = tokenize(sql).filter((token) => token.text === "/");
-  const single = slashes.filter(
-    ({ start, end }, at) => slashes[at - 1]?.end !== start && slashes[at + 1]?.start !== end,
-  );
-  return new EditedText(
-    sql,
-    single.map((token) => ({ ...token, text: " // " })),
-  ).text;
 }
 
 export function isKeyword(token: Token | undefined, ...keywords: string[]): boolean {
@@ -108,8 +94,8 @@ function endOfQuote(text: string, open: number, backslashes: boolean): number {
   return text.length;
 }
 
-/** Block comments nest. */
-function endOfComment(text: string, open: number): number {
+/** Block comments nest. Undefined if this one is never closed. */
+export function endOfComment(text: string, open: number): number | undefined {
   const marks = /\/\*|\*\//g;
   marks.lastIndex = open;
   let depth = 0;
@@ -117,5 +103,5 @@ function endOfComment(text: string, open: number): number {
     depth += mark[0] === "/*" ? 1 : -1;
     if (depth === 0) return marks.lastIndex;
   }
-  return text.length;
+  return undefined;
 }

@@ -2,6 +2,8 @@ import { parse } from "lossless-json";
 import type { Database } from "../duckdb/database.js";
 import { DuckDbError } from "../duckdb/error.js";
 import { quoteText } from "../duckdb/quote.js";
+import { EditedText } from "./edits.js";
+import { tokenize } from "./tokens.js";
 
 /** A node of DuckDB's syntax tree, as `json_serialize_sql` writes it. */
 export interface Node {
@@ -57,4 +59,16 @@ export async function parseSql(database: Database, sql: string, exact: boolean, 
   throw new DuckDbError(reply.error_type === "parser" ? "Parser" : "Not implemented", String(reply.error_message), {
     position,
   });
+}
+
+/** `integer_division` makes the parser read `/` as `//`, but `json_serialize_plan` and its kin parse with the default settings. */
+export function withIntegerDivision(sql: string): string {
+  const slashes = tokenize(sql).filter((token) => token.text === "/");
+  const single = slashes.filter(
+    ({ start, end }, at) => slashes[at - 1]?.end !== start && slashes[at + 1]?.start !== end,
+  );
+  return new EditedText(
+    sql,
+    single.map((token) => ({ ...token, text: " // " })),
+  ).text;
 }

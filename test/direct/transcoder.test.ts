@@ -6,7 +6,7 @@ import { afterAll, beforeAll, expect, test } from "vitest";
 import { Database } from "../../src/duckdb/database.js";
 import { Transcoder } from "../../src/engine/direct/transcoder.js";
 import { DiskBudget } from "../../src/engine/disk-budget.js";
-import type { Environment } from "../../src/engine/environment.js";
+import type { Environment } from "../../src/engine/execution/run.js";
 import { NEVER } from "../../src/util/abort.js";
 
 const SEED = Number(process.env.SEED ?? 9);

@@ -4,6 +4,7 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
 import { Engine } from "../../src/engine/engine.js";
+import { createWatcher } from "../../src/polling/watcher.js";
 import { NEVER } from "../../src/util/abort.js";
 import { randomFrom } from "../planner/random.js";
 import { createPostgres, describePostgres } from "../support/databases.js";
@@ -17,7 +18,8 @@ describePostgres("a watch that keeps a copy", () => {
     const warnings: string[] = [];
     const connectors = { db: database.settings };
     const warn = (message: string) => warnings.push(message);
-    const engine = await Engine.open({ dataDir, filesRoots: [], hiddenPaths: [], connectors, kinds: [], warn });
+    const settings = { dataDir, filesRoots: [], hiddenPaths: [], connectors, kinds: [], warn };
+    const engine = await Engine.open({ ...settings, watcher: (environment) => createWatcher(environment, { warn }) });
     onTestFinished(() => engine.close().then(() => rm(dataDir, { recursive: true })));
     const query = { query: "SELECT id, v FROM items WHERE v >= 0", language: "sql" } as const;
     const watch = (await (await engine.prepare(query, { use: "watched" }, NEVER)).bind([], NEVER)).watch();

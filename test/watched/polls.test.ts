@@ -1,6 +1,6 @@
 import { beforeEach, describe, expect, test } from "vitest";
 import { Database } from "../../src/duckdb/database.js";
-import { setFunctions } from "../../src/engine/binding/aggregates.js";
+import { setFunctions } from "../../src/engine/binding/set-functions.js";
 import { bag, Probe, pollAll } from "../sharing/support.js";
 import { COLUMNS, KEPT, OPEN, ROWS, STATED, UNSTABLE } from "./cases.js";
 import { shuffledServer } from "./support.js";

@@ -1,8 +1,7 @@
-import type { Database, Shape } from "../../duckdb/database.js";
+import type { Database } from "../../duckdb/database.js";
 import { DuckDbError } from "../../duckdb/error.js";
 import { quoteName } from "../../duckdb/quote.js";
 import { ErrorCode, queryErrorAt, RpcError } from "../../protocol/errors.js";
-import type { SqlType } from "../../protocol/sql-types.js";
 import { readsClock } from "../../sql/clock.js";
 import { type Edit, EditedText } from "../../sql/edits.js";
 import { type ParsedQuery, parseQuery, type WrittenName } from "../../sql/parse-query.js";
@@ -11,25 +10,8 @@ import type { FoundTable } from "../catalog/catalog.js";
 import type { TableFinder } from "../catalog/resolution.js";
 import { bindingError } from "./binding-error.js";
 import { inferParameterTypes, type TypeHints } from "./parameter-types.js";
-import { slotName, standIn, Template, withoutStandIns } from "./placeholders.js";
+import { type BoundQuery, slotName, standIn, Template, withoutStandIns } from "./placeholders.js";
 import { stabilize } from "./stabilize.js";
-
-/** A query whose names are resolved and whose types are known. */
-export interface BoundQuery {
-  readonly template: Template;
-  /** One for each slot of the template. */
-  readonly tables: readonly FoundTable[];
-  readonly columns: Shape["columns"];
-  /** Text in it may compare by a collation. */
-  readonly collated: boolean;
-  readonly readsClock: boolean;
-  /** Each parameter has a type and is only compared, so that no value of it changes the result's types. */
-  readonly onlyCompares: boolean;
-  readonly named: boolean;
-  readonly parameters: readonly Readonly<{ name: string; type: SqlType | undefined }>[];
-  /** Why unchanged data may give another result. Only a query that is bound to be watched has it. */
-  readonly warnings?: readonly string[];
-}
 
 export interface BindRequest {
   readonly sql: string;

@@ -8,13 +8,12 @@ import { readsClock } from "../../sql/clock.js";
 import { type ParsedQuery, parseQuery, queryEdits } from "../../sql/parse-query.js";
 import { OperandTypes } from "../../sql/postgres/operand-types.js";
 import type { Reading } from "../../sql/postgres/rewrite.js";
+import { readType, serializePlan } from "../../sql/serialized-plan.js";
 import { tokenize } from "../../sql/tokens.js";
 import { childrenOf, type Node, nodeAt, nodesAt } from "../../sql/tree.js";
 import type { FoundTable } from "../catalog/catalog.js";
-import { serializePlan } from "../planner/duckdb-plan/serialize.js";
-import { readType } from "../planner/duckdb-plan/values.js";
-import { type BindRequest, type BoundQuery, bindQuery } from "./bind-query.js";
-import { standIn } from "./placeholders.js";
+import { type BindRequest, bindQuery } from "./bind-query.js";
+import { type BoundQuery, withStandIns } from "./placeholders.js";
 
 /** Each operator that the binder refuses costs a draft. */
 const MAX_DRAFTS = 64;
@@ -47,9 +46,7 @@ export async function bindTyped(
       if (spelled === planned) return;
       planned = spelled;
       try {
-        const draft = await bindDraft("marks");
-        const nulls = draft.parameters.map(({ type }) => (type ? `CAST(NULL AS ${type})` : "NULL"));
-        const plan = await serializePlan(binder, draft.template.fill(tables.map(standIn), nulls), { signal }, false);
+        const plan = await serializePlan(binder, withStandIns(await bindDraft("marks")), { signal }, false);
         if (plan) types.learnPlan(...readPlan(plan));
         else types.lacksPlan = true;
       } catch (error) {

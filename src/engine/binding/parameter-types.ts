@@ -4,6 +4,7 @@ import { ErrorCode, RpcError } from "../../protocol/errors.js";
 import { type SqlType, TIMESTAMPTZ } from "../../protocol/sql-types.js";
 import type { ParsedQuery } from "../../sql/parse-query.js";
 import { isKeyword } from "../../sql/tokens.js";
+import { typedNull } from "./placeholders.js";
 
 /** Type names that a client gave for the parameters, by position or by name. */
 export type TypeHints = readonly (string | null | undefined)[] | Readonly<Record<string, string | null | undefined>>;
@@ -37,7 +38,7 @@ export async function inferParameterTypes(
     const index = query.parameters.uses.get(token);
     if (index !== undefined && isKeyword(query.tokens[at - 1], "limit", "offset")) types[index] ??= "BIGINT";
   }
-  const asNull = (index: number) => (types[index] ? `CAST(NULL AS ${types[index]})` : "NULL");
+  const asNull = (index: number) => typedNull(types[index]);
   const open = () => [...new Set(query.parameters.uses.values())].filter((index) => !types[index]);
   const infer = async (indexes: readonly number[]) => {
     const { parameters } = await describe((index) => (indexes.includes(index) ? `$p${index}` : asNull(index)));

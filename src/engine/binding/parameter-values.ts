@@ -4,6 +4,7 @@ import { quoteText } from "../../duckdb/quote.js";
 import { ErrorCode, RpcError } from "../../protocol/errors.js";
 import { stringifyJson } from "../../protocol/json.js";
 import { decimalShape, integerRange, type SqlType, TIMESTAMPTZ, wireTypeOf } from "../../protocol/sql-types.js";
+import { typedNull } from "./placeholders.js";
 
 const DECIMAL = /^([+-]?)(\d*)\.?(\d*)(?:e([+-]?\d{1,3}))?$/i;
 const ISO_DURATION =
@@ -22,7 +23,7 @@ export async function parameterSql(
   signal: AbortSignal,
 ): Promise<string> {
   if (value === undefined) throw new RpcError(ErrorCode.parameter, `the parameter ${name} has no value`);
-  if (value === null) return type ? `CAST(NULL AS ${type})` : "NULL";
+  if (value === null) return typedNull(type);
   if (!type) return untyped(value);
 
   const misfit = () =>

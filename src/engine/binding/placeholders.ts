@@ -1,5 +1,7 @@
 import { randomInt } from "node:crypto";
+import type { Shape } from "../../duckdb/database.js";
 import { quoteName } from "../../duckdb/quote.js";
+import type { SqlType } from "../../protocol/sql-types.js";
 import { tokenize } from "../../sql/tokens.js";
 import type { FoundTable } from "../catalog/catalog.js";
 
@@ -59,4 +61,39 @@ export class Template {
       .map((part) => (typeof part === "string" ? part : (part.kind === "table" ? tables : parameters)[part.index]))
       .join("");
   }
+}
+
+/** A query whose names are resolved and whose types are known. */
+export interface BoundQuery {
+  readonly template: Template;
+  /** One for each slot of the template. */
+  readonly tables: readonly FoundTable[];
+  readonly columns: Shape["columns"];
+  /** Text in it may compare by a collation. */
+  readonly collated: boolean;
+  readonly readsClock: boolean;
+  /** Each parameter has a type and is only compared, so that no value of it changes the result's types. */
+  readonly onlyCompares: boolean;
+  readonly named: boolean;
+  readonly parameters: readonly Readonly<{ name: string; type: SqlType | undefined }>[];
+  /** Why unchanged data may give another result. Only a query that is bound to be watched has it. */
+  readonly warnings?: readonly string[];
+}
+
+/** The query with a stand-in for each table, for DuckDB's binder. By default each parameter is a NULL of its type. */
+export function withStandIns(
+  bound: BoundQuery,
+  values: readonly string[] = bound.parameters.map(({ type }) => typedNull(type)),
+): string {
+  return bound.template.fill(bound.tables.map(standIn), values);
+}
+
+export const typedNull = (type: SqlType | undefined) => (type ? `CAST(NULL AS ${type})` : "NULL");
+
+/** The query with a slot for each table, and by default `$1`, `$2`, ... for its parameters. */
+export function templateText({ template, tables, parameters }: BoundQuery, parameter = (at: number) => `$${at + 1}`) {
+  return template.fill(
+    tables.map((_, slot) => slotName(slot)),
+    parameters.map((_, at) => parameter(at)),
+  );
 }

@@ -4,9 +4,8 @@ import { quoteText } from "../../duckdb/quote.js";
 import { printSql, printsFaithfully } from "../../sql/print-tree.js";
 import { type Binder, type Column, withStableOrder } from "../../sql/stable-order/index.js";
 import { childrenOf, type Node, nodeAt, nodesAt, parseSql } from "../../sql/tree.js";
-import { setFunctions } from "./aggregates.js";
-import type { BoundQuery } from "./bind-query.js";
-import { slotName, standIn, Template } from "./placeholders.js";
+import { type BoundQuery, slotName, Template, templateText, withStandIns } from "./placeholders.js";
+import { setFunctions } from "./set-functions.js";
 
 export interface Stabilized {
   readonly template: Template;
@@ -18,8 +17,7 @@ export interface Stabilized {
 export async function stabilize(bound: BoundQuery, database: Database, signal: AbortSignal): Promise<Stabilized> {
   const { template, tables, parameters } = bound;
   const slots = tables.map((_, slot) => slotName(slot));
-  const values = parameters.map(({ type }) => (type ? `CAST(NULL AS ${type})` : "NULL"));
-  const bindable = (query: Template) => query.fill(tables.map(standIn), values);
+  const bindable = (template: Template) => withStandIns({ ...bound, template });
   const print = async (statement: Node) => new Template(await printSql(database, statement, signal));
   const columnsOf = async (query: Template | Promise<Template>): Promise<Column[] | undefined> => {
     try {
@@ -47,11 +45,7 @@ export async function stabilize(bound: BoundQuery, database: Database, signal: A
     queryColumns: (node) => columnsOf(print({ node })),
   };
 
-  const text = template.fill(
-    slots,
-    parameters.map((_, at) => `$${at + 1}`),
-  );
-  const [written = {}] = await parseSql(database, text, true, signal);
+  const [written = {}] = await parseSql(database, templateText(bound), true, signal);
   const { statement, warnings } = await withStableOrder(written, binder);
   if (!statement) return { template, warnings };
   const typesOf = async (query: Template | Promise<Template>) =>

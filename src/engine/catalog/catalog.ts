@@ -6,8 +6,8 @@ import { untilAborted } from "../../util/abort.js";
 import { nearest } from "../../util/nearest.js";
 import { Semaphore } from "../../util/semaphore.js";
 import type { ActiveConnector, ActiveConnectors } from "../connectors/active-connectors.js";
+import { SharedAsks } from "./coalescer.js";
 import { type Listed, matching, type NamePart, namesOfLength, sqlColumnNames, uniqueName } from "./names.js";
-import { SharedAsks } from "./shared-asks.js";
 
 export type { NamePart };
 

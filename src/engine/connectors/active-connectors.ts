@@ -4,6 +4,7 @@ import { allKinds } from "../../connectors/kit/kinds.js";
 import { ErrorCode, RpcError } from "../../protocol/errors.js";
 import type { ConnectorStatus, Traffic } from "../../protocol/status.js";
 import { untilAborted } from "../../util/abort.js";
+import { Backoff } from "../../util/backoff.js";
 import { nearest } from "../../util/nearest.js";
 import {
   type ActiveConnector,
@@ -36,7 +37,7 @@ interface Entry {
   open?: OpenConnector;
   attempt?: Attempt;
   retry?: NodeJS.Timeout;
-  failures: number;
+  readonly backoff: Backoff;
   lastFailure?: RpcError;
 }
 
@@ -129,8 +130,8 @@ export class ActiveConnectors {
   /** By name, the first tries of configured and restored connectors that are still under way. */
   opening(): ReadonlyMap<string, Promise<unknown>> {
     const tries = new Map<string, Promise<unknown>>();
-    for (const { request, standing, failures, attempt } of this.#entries.values()) {
-      if (standing && failures === 0 && attempt) tries.set(request.name, attempt.outcome);
+    for (const { request, standing, lastFailure, attempt } of this.#entries.values()) {
+      if (standing && !lastFailure && attempt) tries.set(request.name, attempt.outcome);
     }
     return tries;
   }
@@ -242,7 +243,8 @@ export class ActiveConnectors {
     if (this.#entries.size >= MAX_CONNECTORS) {
       throw new RpcError(ErrorCode.limit, `${request.name}: at most ${MAX_CONNECTORS} connectors can be active`);
     }
-    const entry = { request, standing, failures: 0, traffic: noTraffic(), reported: noTraffic() };
+    const backoff = new Backoff(FIRST_RETRY_MS, MAX_RETRY_MS);
+    const entry = { request, standing, backoff, traffic: noTraffic(), reported: noTraffic() };
     this.#entries.set(request.name.toLowerCase(), entry);
     return entry;
   }
@@ -293,7 +295,7 @@ export class ActiveConnectors {
         throw controller.signal.reason;
       }
       entry.open = this.#wrap(open);
-      if (entry.failures > 0)
+      if (entry.lastFailure)
         this.#options.warn(`${request.name}: its source answered, and it is now active`, { connector: request.name });
       for (const listener of this.#openListeners) listener(request.name);
       return undefined;
@@ -312,7 +314,6 @@ export class ActiveConnectors {
   }
 
   #retryLater(entry: Entry, error: RpcError, badSettings: boolean): void {
-    const delay = Math.min(FIRST_RETRY_MS * 2 ** entry.failures++, MAX_RETRY_MS);
     const failsStart = badSettings && this.#startedAt === undefined;
     const news = !failsStart && error.message !== entry.lastFailure?.message;
     if (news)
@@ -320,6 +321,6 @@ export class ActiveConnectors {
         connector: entry.request.name,
       });
     entry.lastFailure = error;
-    entry.retry = setTimeout(() => this.#attempt(entry), delay).unref();
+    entry.retry = setTimeout(() => this.#attempt(entry), entry.backoff.nextMs()).unref();
   }
 }

@@ -1,4 +1,4 @@
-import type { Batch, Reader, Source } from "../../connectors/contract.js";
+import type { Batch, Reader, ScanRequest, Source } from "../../connectors/contract.js";
 import type { Traffic } from "../../protocol/status.js";
 
 const NEWLINE = 10;
@@ -18,23 +18,28 @@ export function addTraffic(total: Traffic, { requests, rows, errors }: Traffic, 
 /** `source`, with its reads and their rows counted in `traffic`. */
 export function countedSource(source: Source, traffic: Traffic): Source {
   // The engine reads a file in place, all of it, so a file's rows are those that its description counted.
-  async function* counted(batches: AsyncIterable<Batch>, fileRows = 0): AsyncGenerator<Batch> {
+  async function* counted(batches: AsyncIterable<Batch>, scan?: ScanRequest): AsyncGenerator<Batch> {
     traffic.requests++;
     for await (const batch of batches) {
-      if (batch.kind === "file") traffic.rows += fileRows;
+      if (batch.kind === "file") traffic.rows += scan?.table.estimatedRows ?? 0;
       else traffic.rows += batch.kind === "bytes" ? linesIn(batch.bytes) : (batch.columns[0]?.length ?? 0);
       yield batch;
     }
   }
-  const countedReader = (reader: Reader): Reader => {
-    const run = reader.run?.bind(reader);
-    return {
-      ...reader,
-      scan: (request, signal) => counted(reader.scan(request, signal), request.table.estimatedRows),
-      run: run && ((query, signal) => counted(run(query, signal))),
-    };
+  return { ...source, read: async (...args) => mapBatches(await source.read(...args), counted) };
+}
+
+/** `reader`, with the batches of each read passed through `map`. `scan` is unset for a pushed query. */
+export function mapBatches(
+  reader: Reader,
+  map: (batches: AsyncIterable<Batch>, scan?: ScanRequest) => AsyncIterable<Batch>,
+): Reader {
+  const run = reader.run?.bind(reader);
+  return {
+    ...reader,
+    scan: (request, signal) => map(reader.scan(request, signal), request),
+    run: run && ((query, signal) => map(run(query, signal))),
   };
-  return { ...source, read: async (...asked) => countedReader(await source.read(...asked)) };
 }
 
 function linesIn({ buffer, byteOffset, length }: Uint8Array): number {

@@ -1,5 +1,7 @@
 import { type FileHandle, open, rm } from "node:fs/promises";
-import { type DiskBudget, workFolderError } from "../disk-budget.js";
+import { NEVER } from "../../util/abort.js";
+import { Signal } from "../../util/signal.js";
+import { type DiskBudget, type Scratch, workFolderError } from "../disk-budget.js";
 
 /** What may wait in memory. */
 const BACKLOG_BYTES = 1 << 19;
@@ -19,10 +21,10 @@ export class Backlog {
   #written = 0;
   #ended = false;
   #failure: Readonly<{ error: unknown }> | undefined;
-  #wake = () => {};
+  readonly #changed = new Signal();
 
-  constructor(newPath: () => string, disk: DiskBudget) {
-    this.#path = newPath();
+  constructor({ scratchFile, disk }: Scratch) {
+    this.#path = scratchFile();
     this.#disk = disk;
   }
 
@@ -38,28 +40,25 @@ export class Backlog {
       await this.#append(bytes);
       this.#blocks.push(block);
     }
-    this.#wake();
+    this.#changed.notify();
   }
 
   /** Every block has been put. */
   end(): void {
     this.#ended = true;
-    this.#wake();
+    this.#changed.notify();
   }
 
   /** From now on `take` and `put` throw `error`. */
   fail(error: unknown): void {
     this.#failure ??= { error };
-    this.#wake();
+    this.#changed.notify();
   }
 
   /** The next block, or undefined after the last. */
   async take(): Promise<Buffer | undefined> {
-    while (this.#blocks.length === 0 && !this.#ended && !this.#failure) {
-      await new Promise<void>((resolve) => {
-        this.#wake = resolve;
-      });
-    }
+    while (this.#blocks.length === 0 && !this.#ended && !this.#failure)
+      await this.#changed.wait(this.#changed.version, NEVER);
     if (this.#failure) throw this.#failure.error;
     const block = this.#blocks.shift();
     if (!block || Buffer.isBuffer(block)) {

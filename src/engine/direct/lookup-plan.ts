@@ -1,18 +1,16 @@
 import { PARAMETER_MARK, parameterConstant } from "../../connectors/lookup.js";
 import { quoteText } from "../../duckdb/quote.js";
 import { type Expr, partsOf } from "../../plan/expr.js";
+import { Ids } from "../../plan/ids.js";
 import { expressionsOf, mapInputs, nodesOf, type Plan, type Query } from "../../plan/plan.js";
-import type { BoundQuery } from "../binding/bind-query.js";
-import { standIn } from "../binding/placeholders.js";
-import type { Environment } from "../environment.js";
-import { serializePlan } from "../planner/duckdb-plan/serialize.js";
-import { Ids } from "../planner/ids.js";
-import { isTable, leavesOf } from "../planner/nodes.js";
+import { serializePlan } from "../../sql/serialized-plan.js";
+import { type BoundQuery, withStandIns } from "../binding/placeholders.js";
+import type { Environment } from "../execution/run.js";
+import { isTable, keepsType, leavesOf, type UsedTable } from "../planner/leaves.js";
 import { readOrExplain } from "../planner/plan-run.js";
 import { unprintable } from "../planner/print.js";
-import { rewrite } from "../planner/rewrite.js";
 import { pruneColumns } from "../planner/rules/prune-columns.js";
-import { keepsType, type UsedTable } from "../planner/used-tables.js";
+import { rewrite } from "../planner/rules/rewrite.js";
 
 /** A whole query over one source, which is right for any values of its parameters. */
 export interface LookupPlan {
@@ -34,15 +32,12 @@ export async function planLookup(
   signal: AbortSignal,
 ): Promise<LookupPlan | undefined> {
   const unknowns = bound.parameters.map(({ type }, at) => `CAST(error(${quoteText(PARAMETER_MARK + at)}) AS ${type})`);
-  const serialized = await serializePlan(binder, bound.template.fill(bound.tables.map(standIn), unknowns), { signal });
+  const serialized = await serializePlan(binder, withStandIns(bound, unknowns), { signal });
   // A key can be dropped with no change to the columns, which are all that a lookup checks.
   const keyless = new Map(tables.map((used) => [used, { ...used, table: { ...used.table, primaryKey: undefined } }]));
   const ids = new Ids();
-  const read = readOrExplain(
-    serialized,
-    tables.map((used) => keyless.get(used) ?? used),
-    ids,
-  );
+  const withoutKeys = tables.map((used) => keyless.get(used) ?? used);
+  const read = readOrExplain(serialized, withoutKeys, ids);
   if (typeof read === "string" || read.unfaithful) return undefined;
 
   // They become constants only after the rules, which might draw conclusions from one.

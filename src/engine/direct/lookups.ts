@@ -1,10 +1,11 @@
 import type { Lookup } from "../../connectors/lookup.js";
-import type { BoundQuery } from "../binding/bind-query.js";
+import { memoize } from "../../plan/memoize.js";
 import { constantOf } from "../binding/parameter-values.js";
-import { sameTables } from "../caches/plans.js";
-import type { Environment } from "../environment.js";
+import type { BoundQuery } from "../binding/placeholders.js";
+import type { Environment } from "../execution/run.js";
 import { copyText } from "../execution/spool.js";
-import { type UsedTable, useTables } from "../planner/used-tables.js";
+import { type UsedTable, useTables } from "../planner/leaves.js";
+import { sameTables } from "../planner/plan-cache.js";
 import type { JsonRows, PackedRows } from "../rows.js";
 import { type LookupPlan, planLookup, withValues } from "./lookup-plan.js";
 import { relayRows, transcoderFor } from "./relay.js";
@@ -21,27 +22,14 @@ interface Route {
 
 /** The ways in which a prepared query over one source is run with no planning, whatever its parameters' values. */
 export class Lookups {
-  static readonly #ofQuery = new WeakMap<BoundQuery, Lookups>();
   readonly #bound: BoundQuery;
   readonly #environment: Environment;
   #known: Readonly<{ tables: readonly UsedTable[]; route: Route | undefined }> | undefined;
   #paused = 0;
 
-  private constructor(bound: BoundQuery, environment: Environment) {
+  constructor(bound: BoundQuery, environment: Environment) {
     this.#bound = bound;
     this.#environment = environment;
-  }
-
-  /** Undefined for a query that is never one source's alone. */
-  static of(bound: BoundQuery, environment: Environment): Lookups | undefined {
-    const { tables, parameters, onlyCompares, collated, readsClock } = bound;
-    const connector = tables[0]?.describedBy;
-    const isSole = connector?.source.translate && tables.every((found) => found.describedBy === connector);
-    if (!isSole || connector.source.cache || parameters.length === 0 || !onlyCompares || collated || readsClock)
-      return undefined;
-    const lookups = Lookups.#ofQuery.get(bound) ?? new Lookups(bound, environment);
-    Lookups.#ofQuery.set(bound, lookups);
-    return lookups;
   }
 
   /** The rows for inputs that have been checked, or undefined if the query has to be planned for them. */
@@ -128,3 +116,12 @@ export class Lookups {
     );
   }
 }
+
+/** Undefined for a query that is never one source's alone. */
+export const lookupsOf = memoize((bound: BoundQuery, environment: Environment): Lookups | undefined => {
+  const { tables, parameters, onlyCompares, collated, readsClock } = bound;
+  const connector = tables[0]?.describedBy;
+  const isSole = connector?.source.translate && tables.every((found) => found.describedBy === connector);
+  const isLookup = isSole && !connector.source.cache && parameters.length > 0 && onlyCompares;
+  return isLookup && !collated && !readsClock ? new Lookups(bound, environment) : undefined;
+});

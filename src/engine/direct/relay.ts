@@ -1,11 +1,13 @@
 import type { Batch } from "../../connectors/contract.js";
 import type { Shape } from "../../duckdb/database.js";
+import type { Ids } from "../../plan/ids.js";
+import { memoize } from "../../plan/memoize.js";
 import type { Query } from "../../plan/plan.js";
 import { linkedController, onAbort } from "../../util/abort.js";
 import type { ActiveConnector } from "../connectors/active-connectors.js";
-import type { Environment } from "../environment.js";
+import { runQuery } from "../execution/requests.js";
+import type { Environment } from "../execution/run.js";
 import { copyText } from "../execution/spool.js";
-import type { Ids } from "../planner/ids.js";
 import type { RunPlan } from "../planner/steps.js";
 import type { JsonRows } from "../rows.js";
 import { Backlog } from "./backlog.js";
@@ -22,22 +24,17 @@ export interface Relay {
   readonly transcoder: Transcoder;
 }
 
-const relays = new WeakMap<RunPlan, Relay | undefined>();
-
 /** Undefined if the plan leaves anything for DuckDB to do. */
-export function relayOf(plan: RunPlan, shape: Shape["columns"]): Relay | undefined {
-  if (!relays.has(plan)) relays.set(plan, findRelay(plan, shape));
-  return relays.get(plan);
-}
-
-function findRelay({ steps, local, outputs, ids }: RunPlan, shape: Shape["columns"]): Relay | undefined {
-  const [step, another] = steps;
-  if (step?.kind !== "query" || another || local !== step.leaf || !outputs) return undefined;
-  const { active } = step;
-  const query = { plan: step.leaf.query.plan, outputs };
-  const transcoder = transcoderFor(active, query, ids, shape);
-  return transcoder?.isQuick && active.source.translate?.(query).ok ? { active, query, transcoder } : undefined;
-}
+export const relayOf = memoize(
+  ({ steps, local, outputs, ids }: RunPlan, shape: Shape["columns"]): Relay | undefined => {
+    const [step, another] = steps;
+    if (step?.kind !== "query" || another || local !== step.leaf || !outputs) return undefined;
+    const { active } = step;
+    const query = { plan: step.leaf.query.plan, outputs };
+    const transcoder = transcoderFor(active, query, ids, shape);
+    return transcoder?.isQuick && active.source.translate?.(query).ok ? { active, query, transcoder } : undefined;
+  },
+);
 
 /** Undefined unless the query's outputs have the types that the result was promised with. */
 export function transcoderFor(
@@ -61,7 +58,7 @@ export async function* relayRows(
   environment: Environment,
   signal: AbortSignal,
 ): AsyncGenerator<JsonRows, void> {
-  const backlog = new Backlog(environment.scratchFile, environment.disk);
+  const backlog = new Backlog(environment);
   const life = linkedController(signal);
   onAbort(life.signal, () => backlog.fail(life.signal.reason));
   fill(backlog, relay, life.signal).catch((error: unknown) => life.abort(error));
@@ -109,8 +106,7 @@ async function* batchesOf({ active, query }: Relay, signal: AbortSignal): AsyncG
   try {
     const reader = await active.source.read(signal, { scanned: [], runs: true });
     try {
-      if (!reader.run) throw new Error("it accepts queries, but cannot run them");
-      yield* reader.run(query, signal);
+      yield* runQuery(reader, query, signal);
     } finally {
       void reader.close();
     }

@@ -1,7 +1,7 @@
 import { isUtf8 } from "node:buffer";
 import type { Structure } from "../../duckdb/structure.js";
-import type { Environment } from "../environment.js";
-import { encodeRow, encodeValue } from "../execution/encode.js";
+import { encodeColumns } from "../execution/encode.js";
+import type { Environment } from "../execution/run.js";
 import { runError } from "../execution/run-error.js";
 import type { SpoolColumn } from "../execution/spool.js";
 import { Stage } from "../execution/stage.js";
@@ -48,22 +48,17 @@ export class Transcoder {
 
   /** As in any other query, so a value that does not fit gives the same error. */
   async *throughEngine(block: Buffer, environment: Environment, signal: AbortSignal): AsyncGenerator<JsonRows, void> {
-    const { database, scratchFile, disk } = environment;
-    const stage = new Stage(this.#columns, scratchFile, disk);
+    const stage = new Stage(this.#columns, environment);
     try {
-      await stage.drain(batchOf(block), async () => {});
-      const row = encodeRow(this.#columns.map(({ structure }, at) => encodeValue(`c${at}`, structure)));
-      yield* database.stream(`SELECT ${row} FROM (${await stage.relation()})`, { signal });
+      await stage.drain([{ kind: "bytes", format: "copy-text", bytes: block }]);
+      const row = encodeColumns(this.#columns);
+      yield* environment.database.stream(`SELECT ${row} FROM (${await stage.relation()})`, { signal });
     } catch (error) {
       throw runError(error);
     } finally {
       await stage.close();
     }
   }
-}
-
-async function* batchOf(bytes: Buffer) {
-  yield { kind: "bytes", format: "copy-text", bytes } as const;
 }
 
 /** The block ends with a line's end. */

@@ -19,6 +19,11 @@ export function encodeRow(encoded: readonly string[]): string {
   return `concat('[', ${encoded.map(orNull).join(", ',', ")}, ']')`;
 }
 
+/** The row of the columns `c0`, `c1`, ... */
+export function encodeColumns(columns: readonly Readonly<{ structure: Structure }>[]): string {
+  return encodeRow(columns.map(({ structure }, at) => encodeValue(`c${at}`, structure)));
+}
+
 export function encodeValue(value: string, structure: Structure, depth = 0, lists = 0): string {
   if (lists > MAX_NESTED_LISTS) {
     throw new RpcError(ErrorCode.limit, `a result's lists may nest at most ${MAX_NESTED_LISTS} deep; cast it to JSON`);

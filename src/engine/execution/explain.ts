@@ -2,10 +2,8 @@ import type { Database } from "../../duckdb/database.js";
 import { type Expr, showExpr } from "../../plan/expr.js";
 import { inputsOf, type Plan } from "../../plan/plan.js";
 import { assertNever } from "../../protocol/errors.js";
-import { type Leaf, leavesOf } from "../planner/nodes.js";
-import { stepOf } from "../planner/relations.js";
-import type { RunPlan, ScanStep, Step, Supply } from "../planner/steps.js";
-import { requiredColumns } from "../planner/used-tables.js";
+import { type Leaf, leavesOf, requiredColumns } from "../planner/leaves.js";
+import { type RunPlan, type ScanStep, type Step, type Supply, stepOf } from "../planner/steps.js";
 import { counted, scanRequest } from "./requests.js";
 import type { Run } from "./run.js";
 

@@ -1,12 +1,13 @@
 import type { Batch, PendingCheck, Reader } from "../../connectors/contract.js";
 import type { Database } from "../../duckdb/database.js";
 import { replaceColumns } from "../../plan/expr.js";
+import type { Ids } from "../../plan/ids.js";
+import type { RpcError } from "../../protocol/errors.js";
 import { linkedController, untilAborted } from "../../util/abort.js";
-import type { Ids } from "../planner/ids.js";
 import { printExpr } from "../planner/print.js";
 import type { ScanStep, Step } from "../planner/steps.js";
 import type { Requests } from "./requests.js";
-import { misfit, type SpoolColumn } from "./spool.js";
+import { misfit, type SpoolColumn, scanColumns } from "./spool.js";
 import type { Stage } from "./stage.js";
 
 const REQUESTS_AT_ONCE = 8;
@@ -15,14 +16,11 @@ type Request = Requests["requests"][number];
 
 /** The columns of the step's batches. */
 export function spoolColumns(step: Step, ids: Ids): SpoolColumn[] {
-  const { name } = step.active;
-  if (step.kind === "scan") {
-    return step.columns.map((column) => ({
-      label: `${name}.${step.used.table.name}.${column.name}`,
-      type: column.type,
-    }));
-  }
-  return step.leaf.query.outputs.map((output) => ({ label: `${name}.${ids.show(output)}`, type: output.type }));
+  if (step.kind === "scan") return scanColumns(step.active, step.used.table, step.columns);
+  return step.leaf.query.outputs.map((output) => ({
+    label: `${step.active.name}.${ids.show(output)}`,
+    type: output.type,
+  }));
 }
 
 /** Makes the step's requests, a few at a time, and returns a SELECT of their rows under the query's types. */
@@ -83,13 +81,18 @@ export async function fetchStep(
   return relation();
 }
 
+/** What the step's source threw, as an error that names the connector and the table. */
+export function stepFailure(step: Step, error: unknown): RpcError {
+  return step.active.failure(error, step.kind === "scan" ? step.used.table.name : undefined);
+}
+
 /** Names the source in whatever it throws. */
 async function* blaming(step: Step, read: () => AsyncIterable<Batch>, signal: AbortSignal): AsyncGenerator<Batch> {
   try {
     yield* read();
   } catch (error) {
     signal.throwIfAborted();
-    throw step.active.failure(error, step.kind === "scan" ? step.used.table.name : undefined);
+    throw stepFailure(step, error);
   }
   // A read that ends because it was stopped has not given every row.
   signal.throwIfAborted();

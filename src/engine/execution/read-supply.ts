@@ -1,9 +1,8 @@
 import type { Database, RunOptions } from "../../duckdb/database.js";
 import { integerRange } from "../../protocol/sql-types.js";
-import type { Leaf } from "../planner/nodes.js";
+import type { Leaf } from "../planner/leaves.js";
 import { Printer } from "../planner/print.js";
-import { leafRelation, positionOf, stepOf } from "../planner/relations.js";
-import type { Step, Supply } from "../planner/steps.js";
+import { leafRelation, positionOf, type Step, type Supply, stepOf } from "../planner/steps.js";
 import type { Stage } from "./stage.js";
 
 /** More than this would hold up the event loop, and is as quick in DuckDB. */

@@ -1,12 +1,10 @@
 import type { Table } from "../../connectors/contract.js";
 import type { Expr } from "../../plan/expr.js";
 import type { ActiveConnector } from "../connectors/active-connectors.js";
-import type { Environment } from "../environment.js";
-import type { JsonRow } from "../statement.js";
 import { encodeRow, encodeValue } from "./encode.js";
-import { retryUntilFirst } from "./retry.js";
-import { runError } from "./run-error.js";
-import { emptyRelation } from "./spool.js";
+import type { Environment } from "./run.js";
+import { retryUntilFirst, runError } from "./run-error.js";
+import { emptyRelation, scanColumns } from "./spool.js";
 import { Stage } from "./stage.js";
 
 export interface TableRead {
@@ -19,29 +17,19 @@ export interface TableRead {
 }
 
 /** Every column, with the values that a query would see. A JSON value comes as its text, so its `null` is not NULL. */
-export function readTable(
-  request: TableRead,
-  environment: Environment,
-  signal: AbortSignal,
-): AsyncGenerator<readonly JsonRow[], void> {
+export function readTable(request: TableRead, environment: Environment, signal: AbortSignal) {
   return retryUntilFirst(() => readOnce(request, environment, signal), signal);
 }
 
-async function* readOnce(
-  request: TableRead,
-  { binder, database, scratchFile, disk }: Environment,
-  signal: AbortSignal,
-): AsyncGenerator<readonly JsonRow[], void> {
-  const { active, table } = request;
-  const columns = table.columns.map(({ name, type }) => ({ label: `${active.name}.${table.name}.${name}`, type }));
-  const stage = new Stage(columns, scratchFile, disk);
+async function* readOnce(request: TableRead, environment: Environment, signal: AbortSignal) {
+  const { binder, database } = environment;
+  const columns = scanColumns(request.active, request.table, request.table.columns);
+  const stage = new Stage(columns, environment);
   try {
     await fetchRows(request, stage, signal);
     const shape = await binder.describe(emptyRelation(columns.map(({ type }) => type)), signal);
     const values = shape.columns.map(({ structure }, at) =>
-      structure.type === "JSON"
-        ? encodeValue(`c${at}`, { kind: "scalar", type: "VARCHAR" })
-        : encodeValue(`c${at}`, structure),
+      encodeValue(`c${at}`, structure.type === "JSON" ? { kind: "scalar", type: "VARCHAR" } : structure),
     );
     yield* database.stream(`SELECT ${encodeRow(values)} FROM (${await stage.relation()})`, { signal });
   } catch (error) {

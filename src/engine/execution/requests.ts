@@ -3,9 +3,9 @@ import { columnsIn, type Expr } from "../../plan/expr.js";
 import type { Query } from "../../plan/plan.js";
 import { ErrorCode, RpcError } from "../../protocol/errors.js";
 import { constant } from "../planner/expressions.js";
-import { keyRequests, narrowedQuery } from "../planner/key-requests.js";
+import { keyRequests, narrowedQuery } from "../planner/keys/requests.js";
+import { requiredColumns } from "../planner/leaves.js";
 import { type KeySupply, MAX_INPUTS, type ScanStep, type Step, type Supply } from "../planner/steps.js";
-import { requiredColumns } from "../planner/used-tables.js";
 import type { Values } from "./read-supply.js";
 
 export type ReadSupply = (supply: Supply, most: number) => Promise<Values>;
@@ -83,7 +83,7 @@ function forInputs(step: ScanStep, rows: readonly (readonly (string | null)[])[]
   return { requests, outcome: `asked for ${counted(requests.length, "value")}` };
 }
 
-function runQuery(reader: Reader, query: Query, signal: AbortSignal): AsyncIterable<Batch> {
+export function runQuery(reader: Reader, query: Query, signal: AbortSignal): AsyncIterable<Batch> {
   if (!reader.run) throw new Error("it accepts queries, but cannot run them");
   return reader.run(query, signal);
 }

@@ -1,12 +1,12 @@
-import type { Reader } from "../../connectors/contract.js";
+import type { Reader, Reads } from "../../connectors/contract.js";
+import type { Database } from "../../duckdb/database.js";
 import { messageOf } from "../../protocol/errors.js";
 import { linkedController, untilAborted } from "../../util/abort.js";
 import type { ActiveConnector } from "../connectors/active-connectors.js";
-import type { Environment } from "../environment.js";
-import { isTable, leavesOf } from "../planner/nodes.js";
-import { stepOf } from "../planner/relations.js";
-import type { RunPlan, Step, Supply } from "../planner/steps.js";
-import { fetchStep, spoolColumns } from "./fetch-step.js";
+import type { Scratch } from "../disk-budget.js";
+import { isTable, leavesOf } from "../planner/leaves.js";
+import { type PlannerEnvironment, type RunPlan, type Step, type Supply, stepOf } from "../planner/steps.js";
+import { fetchStep, spoolColumns, stepFailure } from "./fetch-step.js";
 import { readSupply, type Values } from "./read-supply.js";
 import { requestsOf } from "./requests.js";
 import { Stage } from "./stage.js";
@@ -74,11 +74,7 @@ export class Run {
   /** Throws if a file has changed since the run began to read it. */
   async verify(): Promise<void> {
     for (const [stage, step] of this.#stages) {
-      for (const file of stage.files) {
-        await file.verify?.().catch((error: unknown) => {
-          throw step.active.failure(error, step.kind === "scan" ? step.used.table.name : undefined);
-        });
-      }
+      for (const file of stage.files) await file.verify?.().catch((error) => Promise.reject(stepFailure(step, error)));
     }
   }
 
@@ -134,7 +130,7 @@ export class Run {
   }
 
   async #fetchStep(step: Step, reader: Reader, signal: AbortSignal): Promise<void> {
-    const { database, scratchFile, disk } = this.#environment;
+    const { database } = this.#environment;
     const before = step.kind === "scan" ? step.earlier : undefined;
     if (before) await this.#fetching.get(before);
     const earlier = before && this.fetched.get(before);
@@ -143,7 +139,7 @@ export class Run {
 
     signal.throwIfAborted();
     const started = performance.now();
-    const stage = new Stage(spoolColumns(step, this.plan.ids), scratchFile, disk);
+    const stage = new Stage(spoolColumns(step, this.plan.ids), this.#environment);
     this.#stages.set(stage, step);
     const own = await fetchStep(step, requests, { reader, stage, database }, signal);
     const relation = earlier ? `${earlier.relation} UNION ALL ${own}` : own;
@@ -157,4 +153,14 @@ export class Run {
     const supplier = { steps, fetched: (step: Step) => this.#fetchedOf(step), database: this.#environment.database };
     return readSupply(supply, most, supplier, { signal, now: this.now });
   }
+}
+
+/** What running a query needs from the engine. */
+export interface Environment extends PlannerEnvironment, Scratch {
+  /** Runs queries, and holds baselines. */
+  readonly database: Database;
+  /** Opens a reader for a run's steps in one source. Default: the source's own `read`. */
+  read?:
+    | ((active: ActiveConnector, steps: readonly Step[], reads: Reads, signal: AbortSignal) => Promise<Reader>)
+    | undefined;
 }

@@ -2,7 +2,9 @@ import { readFileSync, unlinkSync, writeFileSync } from "node:fs";
 import { type FileHandle, open, readFile, unlink } from "node:fs/promises";
 import type { Batch } from "../../connectors/contract.js";
 import { quoteName, quoteText } from "../../duckdb/quote.js";
+import type { Column, Table } from "../../plan/table.js";
 import { isNested, type SqlType, wireTypeOf } from "../../protocol/sql-types.js";
+import type { ActiveConnector } from "../connectors/opening.js";
 
 /** It keeps DuckDB from taking a U+FEFF in the first value for a byte-order mark. */
 const HEADER = Buffer.from("header\n");
@@ -118,6 +120,14 @@ export class Spool {
     return `coalesce(${value}, CASE WHEN ${field} IS NOT NULL THEN ${misfit(label, field, type)} END)`;
   }
 }
+
+/** The columns of a scan, labelled with their connector and table. */
+export function scanColumns(active: ActiveConnector, table: Table, columns: readonly Column[]): SpoolColumn[] {
+  return columns.map(({ name, type }) => ({ label: `${active.name}.${table.name}.${name}`, type }));
+}
+
+/** `c0, c1, ...`: the names that fetched rows and results have in DuckDB. */
+export const positionalNames = (columns: readonly unknown[]) => columns.map((_, at) => `c${at}`).join(", ");
 
 export function emptyRelation(types: readonly SqlType[]): string {
   return `SELECT ${types.map((type, at) => `CAST(NULL AS ${type}) AS c${at}`).join(", ")} WHERE false`;

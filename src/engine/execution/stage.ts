@@ -2,8 +2,8 @@ import { createHash } from "node:crypto";
 import { createReadStream } from "node:fs";
 import type { Batch } from "../../connectors/contract.js";
 import { Semaphore } from "../../util/semaphore.js";
-import { type DiskBudget, workFolderError } from "../disk-budget.js";
-import { emptyRelation, Spool, type SpoolColumn } from "./spool.js";
+import { type Scratch, workFolderError } from "../disk-budget.js";
+import { emptyRelation, positionalNames, Spool, type SpoolColumn } from "./spool.js";
 
 type FileBatch = Extract<Batch, { kind: "file" }>;
 
@@ -18,22 +18,20 @@ export class Stage {
   bytes = 0;
   readonly files: FileBatch[] = [];
   readonly #columns: readonly SpoolColumn[];
-  readonly #newPath: () => string;
-  readonly #disk: DiskBudget;
+  readonly #scratch: Scratch;
   readonly #turn = new Semaphore(1);
   readonly #pieces: string[] = [];
   readonly #spools: Spool[] = [];
   #spool: Spool | undefined;
   #closed = false;
 
-  constructor(columns: readonly SpoolColumn[], newPath: () => string, disk: DiskBudget) {
-    this.#disk = disk;
+  constructor(columns: readonly SpoolColumn[], scratch: Scratch) {
     this.#columns = columns;
-    this.#newPath = newPath;
+    this.#scratch = scratch;
   }
 
-  /** Takes every batch of one read, calling `taken` after each. */
-  async drain(batches: AsyncIterable<Batch>, taken: () => Promise<void>): Promise<void> {
+  /** Takes every batch of one read, calling `onBatch` after each. */
+  async drain(batches: AsyncIterable<Batch> | Iterable<Batch>, onBatch?: () => unknown): Promise<void> {
     let unfinished: Uint8Array[] = [];
     for await (const batch of batches) {
       if (batch.kind === "file") await this.#addFile(batch);
@@ -45,7 +43,7 @@ export class Stage {
         if (end > 0) unfinished = [];
         if (end < batch.bytes.length) unfinished.push(Buffer.from(batch.bytes.subarray(end)));
       }
-      await taken();
+      await onBatch?.();
     }
     if (unfinished.length > 0) throw new Error("the source stopped in the middle of a row");
   }
@@ -80,7 +78,7 @@ export class Stage {
     await this.#turn.use(async () => {
       for (const file of this.files.splice(0)) file.release?.();
       await Promise.allSettled(this.#spools.map((spool) => spool.discard()));
-      this.#disk.release(this);
+      this.#scratch.disk.release(this);
     });
   }
 
@@ -89,7 +87,7 @@ export class Stage {
       if (this.#closed) return file.release?.();
       this.files.push(file);
       await this.#seal();
-      this.#pieces.push(`SELECT * FROM (${file.select}) AS file(${this.#columns.map((_, at) => `c${at}`).join(", ")})`);
+      this.#pieces.push(`SELECT * FROM (${file.select}) AS file(${positionalNames(this.#columns)})`);
     });
   }
 
@@ -101,12 +99,12 @@ export class Stage {
       for (const batch of batches) await spool.write(batch).catch(failureOf(spool));
       this.rows += spool.rows - rows;
       this.bytes += spool.bytes - bytes;
-      this.#disk.take(this, spool.bytes - bytes);
+      this.#scratch.disk.take(this, spool.bytes - bytes);
     });
   }
 
   #startSpool(): Spool {
-    this.#spool = new Spool(this.#newPath(), this.#columns);
+    this.#spool = new Spool(this.#scratch.scratchFile(), this.#columns);
     this.#spools.push(this.#spool);
     return this.#spool;
   }

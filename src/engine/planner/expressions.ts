@@ -42,6 +42,11 @@ export function readsAny(expr: Expr, ids: ReadonlySet<string>): boolean {
   return columnsIn(expr).some((column) => ids.has(column.name));
 }
 
+/** Whether the expression reads at least one column, and none but `ids`. */
+export function isOver(expr: Expr, ids: ReadonlySet<string>): boolean {
+  return readsAny(expr, ids) && readsOnly(expr, ids);
+}
+
 /** Whether it can be evaluated on rows that the query itself would not evaluate it on. */
 export function cannotFail(expr: Expr): boolean {
   return partsOf(expr).every((part) =>

@@ -1,8 +1,17 @@
-// What is certain about a plan's rows. Each answer is false, or empty, when in doubt.
-import { type ColumnRef, columnsIn, type Expr, partsOf, replaceColumns, underlyingColumn } from "../../plan/expr.js";
+import {
+  type ColumnRef,
+  type Constant,
+  type Expr,
+  partsOf,
+  replaceColumns,
+  underlyingColumn,
+} from "../../plan/expr.js";
 import type { Plan } from "../../plan/plan.js";
-import { definitionOf, equalSides, readsAny } from "./expressions.js";
+import { decimalShape, integerRange, isFloat, type SqlType, TIMESTAMPTZ } from "../../protocol/sql-types.js";
+import { constant, definitionOf, equalSides, isOver, readsAny } from "./expressions.js";
 import { idsOf } from "./nodes.js";
+
+// What is certain about a plan's rows. Each answer is false, or empty, when in doubt.
 
 /** Predicates on `column` alone that every row of the plan passes. */
 export function knownAbout(plan: Plan, column: ColumnRef): Expr[] {
@@ -13,11 +22,8 @@ export function knownAbout(plan: Plan, column: ColumnRef): Expr[] {
   if (!idsOf(plan).has(column.name)) return [];
   switch (plan.kind) {
     case "select": {
-      const own = plan.where.filter((predicate) => {
-        const columns = columnsIn(predicate);
-        const plain = partsOf(predicate).every((part) => part.kind !== "opaque");
-        return plain && columns.length > 0 && columns.every(({ name }) => name === column.name);
-      });
+      const isPlain = (predicate: Expr) => partsOf(predicate).every((part) => part.kind !== "opaque");
+      const own = plan.where.filter((predicate) => isPlain(predicate) && isOver(predicate, new Set([column.name])));
       return [...own, ...plan.inputs.flatMap((input) => knownAbout(input, column))];
     }
     case "project":
@@ -70,4 +76,32 @@ export function exactlyOneRow(plan: Plan): boolean {
   if (plan.kind === "aggregate") return plan.groups.length === 0;
   if (plan.kind === "select") return plan.where.length === 0 && plan.inputs.every(exactlyOneRow);
   return (plan.kind === "project" || plan.kind === "sort") && exactlyOneRow(plan.input);
+}
+
+/** Whether two values of the type are equal exactly when they are spelled the same, so that they can be keys. */
+export function isKeyType(type: SqlType): boolean {
+  return !isFloat(type) && sample(type, 1) !== undefined;
+}
+
+/** A value of the type that grows with `rank`, to ask about a query or a source before the real values are known. */
+export function sample(type: SqlType, rank: number): Constant | undefined {
+  const value = spell(type, String(10 + (rank % 50)));
+  return value === undefined ? undefined : constant(type, value);
+}
+
+function spell(type: SqlType, digits: string): string | undefined {
+  if (integerRange(type) || isFloat(type)) return digits;
+  const decimal = decimalShape(type);
+  if (decimal) return decimal.width - decimal.scale >= 2 ? digits : "0";
+  const spellings: Readonly<Record<SqlType, string>> = {
+    BOOLEAN: "true",
+    VARCHAR: digits,
+    BLOB: digits,
+    UUID: `00000000-0000-0000-0000-0000000000${digits}`,
+    DATE: `20${digits}-01-01`,
+    TIME: `00:${digits}:00`,
+    TIMESTAMP: `20${digits}-01-01 00:00:00`,
+    [TIMESTAMPTZ]: `20${digits}-01-01 00:00:00+00`,
+  };
+  return spellings[type];
 }

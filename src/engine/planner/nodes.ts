@@ -1,16 +1,7 @@
 import type { ColumnRef, Expr } from "../../plan/expr.js";
-import { columnsOf, nodesOf, type Plan, type PlanOf, type Query } from "../../plan/plan.js";
-import type { ActiveConnector } from "../connectors/active-connectors.js";
-import type { UsedTable } from "./used-tables.js";
-
-/** One use of a table. Rules keep it as the same object, so it can be looked up by identity. */
-export type TableLeaf = PlanOf<"scan"> & Readonly<{ slot: number; used: UsedTable }>;
-
-/** A part of the plan that one source runs. Its columns are named by the ids of the query's outputs. */
-export type RemoteLeaf = PlanOf<"scan"> & Readonly<{ active: ActiveConnector; query: Query }>;
-
-/** Every scan in the planner is one of these. */
-export type Leaf = TableLeaf | RemoteLeaf;
+import { memoize } from "../../plan/memoize.js";
+import { columnsOf, type Plan, type PlanOf, type Query } from "../../plan/plan.js";
+import { readsAny } from "./expressions.js";
 
 export type Opaque = PlanOf<"opaque"> &
   Readonly<{
@@ -30,25 +21,25 @@ export type Rule = (plan: Plan) => Plan;
 
 export const ONE_ROW: Plan = { kind: "select", inputs: [], where: [] };
 
-export function leavesOf(plan: Plan): Leaf[] {
-  return nodesOf(plan).filter((node) => node.kind === "scan") as Leaf[];
-}
-
-export function isTable(leaf: Leaf): leaf is TableLeaf {
-  return "used" in leaf;
-}
-
-const idSets = new WeakMap<Plan, ReadonlySet<string>>();
-
 /** The ids of the plan's columns. */
-export function idsOf(plan: Plan): ReadonlySet<string> {
-  const ids = idSets.get(plan) ?? new Set(columnsOf(plan).map((column) => column.name));
-  idSets.set(plan, ids);
-  return ids;
-}
+export const idsOf = memoize((plan: Plan): ReadonlySet<string> => new Set(columnsOf(plan).map(({ name }) => name)));
 
 /** The product of `inputs` under `where`, with no node where none is needed. */
 export function select(inputs: readonly Plan[], where: readonly Expr[]): Plan {
   const [only] = inputs;
   return only && inputs.length === 1 && where.length === 0 ? only : { kind: "select", inputs, where };
+}
+
+/** The inputs of a join, in the groups that `conditions` connect. */
+export function components(inputs: readonly Plan[], conditions: readonly Expr[]): Plan[][] {
+  let groups = inputs.map((input) => [input]);
+  for (const condition of conditions) {
+    const joined = groups.filter((group) => group.some((input) => readsAny(condition, idsOf(input))));
+    if (joined.length > 1) groups = [joined.flat(), ...groups.filter((group) => !joined.includes(group))];
+  }
+  return groups;
+}
+
+export function idsOfAll(plans: readonly Plan[]): ReadonlySet<string> {
+  return new Set(plans.flatMap((plan) => [...idsOf(plan)]));
 }

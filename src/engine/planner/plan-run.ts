@@ -1,26 +1,30 @@
+import { Ids } from "../../plan/ids.js";
 import { nodesOf, type Plan, type Query } from "../../plan/plan.js";
+import { serializePlan } from "../../sql/serialized-plan.js";
 import type { Node } from "../../sql/tree.js";
-import type { BoundQuery } from "../binding/bind-query.js";
-import { standIn } from "../binding/placeholders.js";
-import type { Environment, KeySettings } from "../environment.js";
+import { type BoundQuery, withStandIns } from "../binding/placeholders.js";
+import type { LogicalPlan, PlanTable } from "../statement.js";
 import { UnreadablePlan } from "./duckdb-plan/expressions.js";
 import { readPlan } from "./duckdb-plan/operators.js";
-import { serializePlan } from "./duckdb-plan/serialize.js";
-import { Ids } from "./ids.js";
-import { isTable, leavesOf, type TableLeaf } from "./nodes.js";
+import { isTable, leavesOf, requiredColumns, type TableLeaf, type UsedTable, withStatistics } from "./leaves.js";
 import { Printer, unprintable } from "./print.js";
-import { leafRelation, slotRelation } from "./relations.js";
-import { rewrite } from "./rewrite.js";
+import { pushSubtrees } from "./pushdown/push-subtrees.js";
+import { shrinkReads } from "./pushdown/shrink-reads.js";
+import { splitAverages } from "./pushdown/split-averages.js";
 import { carryConstants } from "./rules/carry-constants.js";
 import { groupCorrelations } from "./rules/group-correlation.js";
 import { pruneColumns } from "./rules/prune-columns.js";
-import { pushSubtrees } from "./rules/push-subtrees.js";
-import { shrinkReads } from "./rules/shrink-reads.js";
-import { splitAverages } from "./rules/split-averages.js";
+import { rewrite } from "./rules/rewrite.js";
 import { scanFor } from "./scans.js";
 import { schedule, UnsuppliedColumn } from "./schedule.js";
-import type { RunPlan, Step } from "./steps.js";
-import { requiredColumns, type UsedTable, withStatistics } from "./used-tables.js";
+import {
+  type KeySettings,
+  leafRelation,
+  type PlannerEnvironment,
+  type RunPlan,
+  type Step,
+  slotRelation,
+} from "./steps.js";
 
 export interface PlanRequest {
   readonly bound: BoundQuery;
@@ -32,7 +36,11 @@ export interface PlanRequest {
 }
 
 /** Decides what to ask of each source. Throws `UnsuppliedColumn`. It reads no rows. */
-export async function planRun(request: PlanRequest, environment: Environment, signal: AbortSignal): Promise<RunPlan> {
+export async function planRun(
+  request: PlanRequest,
+  environment: PlannerEnvironment,
+  signal: AbortSignal,
+): Promise<RunPlan> {
   const { bound, tables, parameters, now } = request;
   const ids = new Ids();
   const remarks: string[] = [];
@@ -50,8 +58,7 @@ export async function planRun(request: PlanRequest, environment: Environment, si
   });
   if (tables.length === 0) return asWritten([]);
 
-  const sql = bound.template.fill(bound.tables.map(standIn), parameters);
-  const serialized = await serializePlan(environment.binder, sql, { signal, now });
+  const serialized = await serializePlan(environment.binder, withStandIns(bound, parameters), { signal, now });
   let read = readOrExplain(serialized, tables, ids);
   // Statistics choose among the ways to combine reads, and only the plan shows how many those are.
   if (typeof read !== "string" && leavesOf(read.plan).length > 1) {
@@ -108,7 +115,7 @@ function pushDown(
     const remark = `${active.name} does not run more of the query: ${active.redact(reason)}`;
     if (!remarks.includes(remark)) remarks.push(remark);
   });
-  const plan = shrinkReads({ ...query, plan: pushed }, keys.leastTableRows, ids);
+  const plan = shrinkReads({ ...query, plan: pushed }, keys.minTableRows, ids);
   return leavesOf(plan).every(isTable) ? undefined : plan;
 }
 
@@ -128,4 +135,34 @@ function unfiltered(leaves: readonly TableLeaf[]): Step[] {
     const uses = leaves.filter((leaf) => leaf.used === used);
     return scanFor(used, uses, () => []);
   });
+}
+
+/** The query over its tables as they were bound. It asks nothing of a source. */
+export async function logicalPlan(
+  bound: BoundQuery,
+  parameters: readonly string[],
+  { binder, catalog }: PlannerEnvironment,
+  signal: AbortSignal,
+): Promise<LogicalPlan> {
+  const names = [...new Set(bound.tables.map((found) => found.sqlName))];
+  const byName = new Map(bound.tables.map((found) => [found.sqlName, found]));
+  const tables = [...byName.values()].map(
+    ({ connector, table, sqlName }): PlanTable => ({ connector, table, sqlName }),
+  );
+  const refuse = (reason: string): LogicalPlan => ({ ok: false, tables, reason });
+
+  if (bound.collated) return refuse("it uses COLLATE");
+  if (bound.readsClock) return refuse("it reads the clock");
+  const used = bound.tables.map((found) => ({ found, active: catalog.connector(found.connector), table: found.table }));
+  const ids = new Ids();
+  const read = readOrExplain(await serializePlan(binder, withStandIns(bound, parameters), { signal }), used, ids);
+  if (typeof read === "string") return refuse(read);
+  if (read.unfaithful) return refuse(read.unfaithful);
+  return {
+    ok: true,
+    tables,
+    query: { plan: rewrite(pruneColumns(read)), outputs: read.outputs },
+    tableOf: (scan) => names.indexOf((scan as TableLeaf).used.found.sqlName),
+    show: (expr) => ids.show(expr),
+  };
 }

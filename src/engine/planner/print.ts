@@ -2,10 +2,11 @@ import { quoteName, quoteText } from "../../duckdb/quote.js";
 import { columnsIn, type Expr, partsOf } from "../../plan/expr.js";
 import { type Aggregate, expressionsOf, type Plan, type PlanOf, type Query, type SortKey } from "../../plan/plan.js";
 import { assertNever } from "../../protocol/errors.js";
-import { PLAIN_AGGREGATES } from "./duckdb-plan/functions.js";
-import { OTHER_TYPE } from "./duckdb-plan/values.js";
+import { OTHER_TYPE } from "../../sql/serialized-plan.js";
+import { PLAIN_AGGREGATES } from "./duckdb-plan/expressions.js";
 import { readsOnly } from "./expressions.js";
-import { idsOf, type Leaf, ONE_ROW, type TiedLimit } from "./nodes.js";
+import type { Leaf } from "./leaves.js";
+import { idsOf, ONE_ROW, type TiedLimit } from "./nodes.js";
 
 /** A call with an exact sum and its count. It is only ever a whole computed column. */
 export const AVERAGE = "avg";

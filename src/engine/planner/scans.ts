@@ -3,10 +3,10 @@ import { columnsIn, conjunctsOf, connect, type Expr, replaceColumns } from "../.
 import { inputsOf, nodesOf, type Plan } from "../../plan/plan.js";
 import { wireTypeOf } from "../../protocol/sql-types.js";
 import { anyOf, distinctExprs, exprKey, readsOnly, weaken } from "./expressions.js";
-import { idsOf, type Leaf, type TableLeaf } from "./nodes.js";
+import { currentColumn, keepsType, type Leaf, type TableLeaf, type UsedTable } from "./leaves.js";
+import { idsOf } from "./nodes.js";
 import { opaquePart } from "./print.js";
 import type { ScanStep } from "./steps.js";
-import { currentColumn, keepsType, type UsedTable } from "./used-tables.js";
 
 /** The conditions that each leaf's rows have to pass before anything else is done with them. */
 export function leafFilters(root: Plan): Map<Leaf, readonly Expr[]> {
@@ -77,4 +77,37 @@ function cheapestColumn({ table }: UsedTable): Column[] {
   const cost = ({ name, type }: Column) =>
     table.primaryKey?.includes(name) ? 0 : ["BOOLEAN", "INTEGER", "BIGINT"].includes(wireTypeOf(type)) ? 1 : 2;
   return table.columns.toSorted((one, other) => cost(one) - cost(other)).slice(0, 1);
+}
+
+/** For each leaf under a LIMIT, how many of its rows are enough, counting those that pass the filter just above it. */
+export function limitScans(root: Plan): Map<Leaf, number> {
+  const limits = new Map<Leaf, number>();
+  const visit = (plan: Plan, rows: number | undefined): void => {
+    if (plan.kind === "scan" && rows !== undefined) limits.set(plan as Leaf, rows);
+    for (const [at, input] of inputsOf(plan).entries()) visit(input, neededFrom(plan, at, rows));
+  };
+  visit(root, undefined);
+  return limits;
+}
+
+function neededFrom(plan: Plan, input: number, rows: number | undefined): number | undefined {
+  switch (plan.kind) {
+    case "limit": {
+      const wanted = plan.limit ?? rows;
+      return wanted === undefined ? undefined : wanted + plan.offset;
+    }
+    case "project":
+    case "union":
+      return rows;
+    case "select": {
+      const filtersScan = plan.inputs.length === 1 && plan.inputs[0]?.kind === "scan";
+      return filtersScan && !plan.where.some(opaquePart) ? rows : undefined;
+    }
+    case "join":
+      return plan.type === "left" && input === 0 ? rows : undefined;
+    case "mark":
+      return input === 0 ? rows : undefined;
+    default:
+      return undefined;
+  }
 }

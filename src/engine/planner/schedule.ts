@@ -1,21 +1,18 @@
 import type { Column } from "../../connectors/contract.js";
 import { columnsIn, type Expr } from "../../plan/expr.js";
+import type { Ids } from "../../plan/ids.js";
 import type { Plan } from "../../plan/plan.js";
 import { ErrorCode, RpcError } from "../../protocol/errors.js";
-import type { KeySettings } from "../environment.js";
-import { readCosts } from "./costs.js";
-import { estimate, type Size, scaled, tableRows } from "./estimates.js";
+import { estimate, type Size, scaled, tableRows } from "./cost/estimates.js";
+import { readCosts } from "./cost/read-costs.js";
 import { exprKey } from "./expressions.js";
-import type { Ids } from "./ids.js";
-import { aliasSupplies } from "./key-aliases.js";
-import { FEW_KEYS, keyChooser } from "./key-choice.js";
-import { keyFlows } from "./key-flows.js";
-import { isTable, type Leaf, leavesOf, select, type TableLeaf } from "./nodes.js";
-import { limitScans } from "./rules/limit-scans.js";
-import { byName, leafFilters, scanFor } from "./scans.js";
-import type { ScanStep, Step } from "./steps.js";
-import { type Fetched, inputsOf } from "./supplies.js";
-import { requiredColumns, type UsedTable } from "./used-tables.js";
+import { aliasSupplies, FEW_KEYS, keyChooser } from "./keys/choice.js";
+import { keyFlows } from "./keys/flows.js";
+import { type Fetched, inputsOf } from "./keys/supplies.js";
+import { isTable, type Leaf, leavesOf, requiredColumns, type TableLeaf, type UsedTable } from "./leaves.js";
+import { select } from "./nodes.js";
+import { byName, leafFilters, limitScans, scanFor } from "./scans.js";
+import type { KeySettings, ScanStep, Step } from "./steps.js";
 
 const ROWS_AN_INPUT = 10;
 

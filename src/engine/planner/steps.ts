@@ -1,11 +1,26 @@
 import type { Column } from "../../connectors/contract.js";
+import type { Database } from "../../duckdb/database.js";
+import { quoteName } from "../../duckdb/quote.js";
 import type { Expr } from "../../plan/expr.js";
+import type { Ids } from "../../plan/ids.js";
 import type { Plan, Query } from "../../plan/plan.js";
+import type { Catalog, FoundTable } from "../catalog/catalog.js";
 import type { ActiveConnector } from "../connectors/active-connectors.js";
-import type { Ids } from "./ids.js";
-import type { Nulls } from "./key-flows.js";
-import type { Leaf, RemoteLeaf } from "./nodes.js";
-import type { UsedTable } from "./used-tables.js";
+import { isTable, type Leaf, type RemoteLeaf, type UsedTable } from "./leaves.js";
+
+export interface KeySettings {
+  /** The most keys of a join that are sent to shrink one read. */
+  readonly maxKeys: number;
+  /** A read expected to give fewer rows does not wait for keys. */
+  readonly minTableRows: number;
+}
+
+export interface PlannerEnvironment {
+  /** Binds and plans queries. It holds no data, and can read no file. */
+  readonly binder: Database;
+  readonly catalog: Catalog;
+  readonly keys: KeySettings;
+}
 
 /** The values that a read waits for: the rows of a query over leaves that earlier steps fetch. */
 export interface Supply {
@@ -16,6 +31,12 @@ export interface Supply {
 
 /** The most values that a read has to be sent. Each is remembered until the query ends. */
 export const MAX_INPUTS = 1_000_000;
+
+/**
+ * When the rows whose operand is NULL matter. `drop`: never. `keep`: if a key is NULL. `mark`: always, and if a key
+ * is NULL then every row does, as for `NOT IN`.
+ */
+export type Nulls = "drop" | "keep" | "mark";
 
 /** Keys that would shrink a read: only its rows whose `operand` is among them matter. */
 export interface KeySupply extends Supply {
@@ -72,4 +93,40 @@ export interface RunPlan {
   readonly ids: Ids;
   /** Why more did not go to the sources. */
   readonly remarks: readonly string[];
+}
+
+// How the rows that steps fetch, in columns `c0`, `c1`, ..., are put in the place of a plan's leaves or a text's tables.
+
+export function stepOf(leaf: Leaf, steps: readonly Step[]): Step {
+  const step = steps.find((each) => each.leaves.includes(leaf));
+  if (!step) throw new Error(`no step reads ${leaf.table.name}`);
+  return step;
+}
+
+/** Where the step's rows have the leaf's column with this id. */
+export function positionOf(step: Step, leaf: Leaf, id: string): number {
+  const at = leaf.columns.findIndex(({ as }) => as.name === id);
+  return step.kind === "query" ? at : step.columns.findIndex(({ name }) => name === leaf.columns[at]?.name);
+}
+
+/** A SELECT of the leaf's columns under their ids. */
+export function leafRelation(leaf: Leaf, steps: readonly Step[], relationOf: (step: Step) => string): string {
+  const step = stepOf(leaf, steps);
+  const columns = leaf.columns.map(({ as }) => `c${positionOf(step, leaf, as.name)} AS ${quoteName(as.name)}`);
+  return `SELECT ${columns.join(", ") || "1"} FROM (${relationOf(step)})`;
+}
+
+/** A subquery with all the table's columns. Those that the query makes no use of are NULL. */
+export function slotRelation(
+  { table, columnNames }: FoundTable,
+  slot: number,
+  steps: readonly Step[],
+  relationOf: (step: Step) => string,
+): string {
+  const step = steps.findLast((each) => each.leaves.some((leaf) => isTable(leaf) && leaf.slot === slot));
+  const columns = table.columns.map(({ name, type }, at) => {
+    const position = step?.kind === "scan" ? step.columns.findIndex((column) => column.name === name) : -1;
+    return `${position < 0 ? `CAST(NULL AS ${type})` : `fetched.c${position}`} AS ${quoteName(columnNames[at] ?? name)}`;
+  });
+  return `(SELECT ${columns.join(", ")} ${step ? `FROM (${relationOf(step)}) AS fetched` : "WHERE false"})`;
 }

@@ -1,22 +1,24 @@
 import type { Batch, Reader, Source, Table } from "../../connectors/contract.js";
-import type { BoundQuery } from "../../engine/binding/bind-query.js";
-import { slotName, standIn, Template } from "../../engine/binding/placeholders.js";
+import { type BoundQuery, slotName, standIn, Template, templateText } from "../../engine/binding/placeholders.js";
 import type { FoundTable } from "../../engine/catalog/catalog.js";
-import { noTraffic } from "../../engine/connectors/traffic.js";
-import type { Environment } from "../../engine/environment.js";
+import type { ActiveConnector } from "../../engine/connectors/active-connectors.js";
+import { mapBatches, noTraffic } from "../../engine/connectors/traffic.js";
+import { ChunkCursor } from "../../engine/execution/cursor.js";
+import { QueryRunner } from "../../engine/execution/query-runner.js";
 import { Run } from "../../engine/execution/run.js";
-import { Runnable } from "../../engine/execution/runnable.js";
-import { logicalPlan } from "../../engine/planner/logical-plan.js";
+import { retryUntilFirst } from "../../engine/execution/run-error.js";
+import { positionalNames } from "../../engine/execution/spool.js";
+import { tableRows } from "../../engine/planner/cost/estimates.js";
+import { useTables } from "../../engine/planner/leaves.js";
 import { planRun } from "../../engine/planner/plan-run.js";
-import { useTables } from "../../engine/planner/used-tables.js";
+import type { RunPlan } from "../../engine/planner/steps.js";
 import type { Cursor } from "../../engine/statement.js";
+import { ErrorCode, RpcError } from "../../protocol/errors.js";
 import { isFloat } from "../../protocol/sql-types.js";
+import { type Answer, answersOf } from "../baselines/small-result.js";
+import type { PollEnvironment } from "../environment.js";
 import { versionOf } from "../version.js";
-import { type Answer, answersOf } from "./answer.js";
-import type { Storage } from "./bag.js";
-import { type Question, templateText } from "./question.js";
-import { NotWorthwhile, ReadBudget } from "./read-budget.js";
-import type { SharedReads } from "./shared-reads.js";
+import type { SharingEnvironment } from "./shared-reads.js";
 import type { Lifted } from "./varying.js";
 
 /** A failure that no value can have caused. */
@@ -30,19 +32,17 @@ type Texts = readonly string[];
  * and the planner sends the values to the sources as it would the keys of any join.
  */
 export class BatchStatement {
-  readonly #question: Pick<Question, "bound" | "values" | "columns">;
-  readonly #storage: Storage;
-  readonly #reads: SharedReads;
+  readonly #query: QueryRunner;
+  readonly #environment: SharingEnvironment;
   readonly #bound: BoundQuery;
   readonly #table: Table;
   #checked = false;
 
-  /** `question` is any member's, and `lifted` has those of its values that vary. */
-  constructor(question: Question, lifted: readonly (Lifted | undefined)[], storage: Storage, reads: SharedReads) {
-    const { bound, values, columns } = question;
-    this.#question = { bound, values, columns };
-    this.#storage = storage;
-    this.#reads = reads;
+  /** `member` is any member's, and `lifted` has those of its values that vary. */
+  constructor(member: QueryRunner, lifted: readonly (Lifted | undefined)[], environment: SharingEnvironment) {
+    const { bound, columns } = member;
+    this.#query = member;
+    this.#environment = environment;
 
     // Names that no query can spell.
     const slot = slotName(bound.tables.length);
@@ -58,42 +58,42 @@ export class BatchStatement {
     );
     const template = new Template(`SELECT ${alias}.${place}, ${outputs.join(", ")}
       FROM (SELECT ${place}, ${typed.join(", ")} FROM ${slot} AS texts) AS ${alias},
-      LATERAL (${query}\n) AS answer(${columns.map((_, at) => `c${at}`).join(", ")})`);
+      LATERAL (${query}\n) AS answer(${positionalNames(columns)})`);
     const number = { name: place, structure: { kind: "scalar", type: "INTEGER" } } as const;
     this.#bound = { ...bound, template, columns: [number, ...columns] };
   }
 
   get maxSeconds(): number {
-    return this.#storage.environment.maxPollSeconds;
+    return this.#environment.maxPollSeconds;
   }
 
   version(signal: AbortSignal): Promise<string | undefined> {
-    return versionOf(this.#question.bound, this.#storage.environment, signal);
+    return versionOf(this.#query.bound, this.#environment, signal);
   }
 
   /** Each member's answer, or undefined where it is too large for the heap. */
   run(members: readonly Texts[], signal: AbortSignal): Promise<(Answer | undefined)[]> {
-    return this.#reads.during(this.#bound.tables, async () => {
+    return this.#environment.reads.during(this.#bound.tables, async () => {
       const values = valuesTable(this.#table, members);
       const bound = { ...this.#bound, tables: [...this.#bound.tables, values] };
       await this.#check(bound, signal);
       const cursor = this.#open(bound, values, members.length);
-      return answersOf(cursor, members.length, this.#storage.arriving, signal).finally(() => cursor.close());
+      return answersOf(cursor, members.length, this.#environment.resultBudget, signal).finally(() => cursor.close());
     });
   }
 
   /** DuckDB has to take the statement, and to give it the types that the query has alone. */
   async #check({ template, tables, columns }: BoundQuery, signal: AbortSignal): Promise<void> {
     if (this.#checked) return;
-    const sql = template.fill(tables.map(standIn), this.#question.values);
-    const shape = await this.#storage.environment.binder.describe(sql, signal).catch(() => signal.throwIfAborted());
+    const sql = template.fill(tables.map(standIn), this.#query.parameters);
+    const shape = await this.#environment.binder.describe(sql, signal).catch(() => signal.throwIfAborted());
     this.#checked = columns.every(({ structure }, at) => structure.type === shape?.columns[at]?.structure.type);
     if (!this.#checked) throw new NotWorthwhile(Number.POSITIVE_INFINITY);
   }
 
   #open(bound: BoundQuery, values: FoundTable, members: number): Cursor {
-    const { environment: usual } = this.#storage;
-    const parameters = this.#question.values;
+    const usual = this.#environment;
+    const parameters = this.#query.parameters;
     const start = async (signal: AbortSignal) => {
       const now = new Date();
       const used = await useTables(this.#bound.tables, true, usual.catalog, signal).catch((cause: unknown) => {
@@ -101,11 +101,11 @@ export class BatchStatement {
       });
       const tables = [...used, { found: values, active: values.describedBy, table: values.table }];
       const budget = new ReadBudget(members);
-      const environment: Environment = {
+      const environment: PollEnvironment = {
         ...usual,
-        keys: { most: usual.keys.most && Math.max(usual.keys.most, members), leastTableRows: 0 },
+        keys: { maxKeys: usual.keys.maxKeys && Math.max(usual.keys.maxKeys, members), minTableRows: 0 },
         read: async (active, steps, reads, signal) =>
-          budget.meter(active, await this.#reads.open(active, steps, reads, usual, signal)),
+          budget.meter(active, await this.#environment.reads.open(active, steps, reads, signal)),
       };
       const plan = await planRun({ bound, tables, parameters, now }, environment, signal).catch(() => {
         signal.throwIfAborted();
@@ -114,8 +114,11 @@ export class BatchStatement {
       budget.check(plan);
       return new Run(plan, now, environment);
     };
-    const plan = (signal: AbortSignal) => logicalPlan(bound, parameters, usual, signal);
-    return new Runnable([], bound.columns, { bound, parameters }, start, usual, plan).open();
+    const runner = new QueryRunner(bound, parameters, bound.columns, start, usual);
+    async function* rows(signal: AbortSignal) {
+      yield* runner.rows(await start(signal), signal);
+    }
+    return new ChunkCursor((signal) => retryUntilFirst(() => rows(signal), signal));
   }
 }
 
@@ -145,4 +148,63 @@ function valuesTable(declared: Table, members: readonly Texts[]): FoundTable {
   const describedBy = { name, kind: name, source, traffic: noTraffic(), failure, redact: (text: string) => text };
   const columnNames = table.columns.map((column) => column.name);
   return { connector: name, table, describedBy, sqlName: name, shownName: name, columnNames };
+}
+
+/** About what a poll by itself costs, as rows that are read from a database and from a web service. */
+const DATABASE_ROWS = 50_000;
+const OTHER_ROWS = 1000;
+const BYTES_A_ROW = 64;
+
+/** One statement costs more than one for each member would, unless there are `least` of them. */
+export class NotWorthwhile extends RpcError {
+  readonly least: number;
+
+  constructor(least: number) {
+    // An error of this code passes through a run as it is.
+    super(ErrorCode.cancelled, "these polls are cheaper apart");
+    this.least = least;
+  }
+}
+
+/**
+ * Stops a statement for many members from reading more than they would cost apart. A source can apply `t > 5` for one
+ * member, but has to send every row for members with different bounds.
+ */
+class ReadBudget {
+  readonly #members: number;
+  /** In members. */
+  #spent = 0;
+
+  constructor(members: number) {
+    this.#members = members;
+  }
+
+  /** Throws if a database would have to send too much, by its statistics. */
+  check({ steps }: RunPlan): void {
+    for (const step of steps) {
+      const narrowed = step.keys.length > 0 || (step.kind === "scan" && step.predicates.length > 0);
+      if (narrowed || step.kind !== "scan" || !step.active.source.translate) continue;
+      const least = Math.ceil(Math.max(...step.leaves.map(tableRows)) / DATABASE_ROWS);
+      if (least > this.#members) throw new NotWorthwhile(least);
+    }
+  }
+
+  /** `reader`, whose reads throw once they have given too much. */
+  meter({ source }: ActiveConnector, reader: Reader): Reader {
+    if (source.local) return reader;
+    const rowsAMember = source.translate ? DATABASE_ROWS : OTHER_ROWS;
+    // The rows for a required value would be read anyway.
+    return mapBatches(reader, (batches, scan) =>
+      Object.keys(scan?.inputs ?? {}).length > 0 ? batches : this.#count(batches, rowsAMember),
+    );
+  }
+
+  async *#count(batches: AsyncIterable<Batch>, rowsAMember: number): AsyncGenerator<Batch> {
+    for await (const batch of batches) {
+      if (batch.kind === "bytes") this.#spent += batch.bytes.length / BYTES_A_ROW / rowsAMember;
+      if (batch.kind === "columns") this.#spent += (batch.columns[0]?.length ?? 0) / rowsAMember;
+      if (this.#spent > this.#members) throw new NotWorthwhile(4 * this.#members);
+      yield batch;
+    }
+  }
 }

@@ -1,21 +1,21 @@
-import { type Changes, type CountedRow, UNCHANGED } from "../../engine/statement.js";
-import { type Answer, collect, difference, pagesOf } from "./answer.js";
-import { SmallParts } from "./changes.js";
-import type { Cohort } from "./cohort.js";
-import type { Family } from "./family.js";
-import { SMALL_BYTES } from "./heap-budget.js";
-import type { Member, Verdict } from "./member.js";
-import type { MovableWatch, Question } from "./question.js";
+import type { QueryRunner } from "../../engine/execution/query-runner.js";
+import { type Changes, type CountedRow, UNCHANGED, type Watch } from "../../engine/statement.js";
+import { SMALL_BYTES } from "../baselines/multiset.js";
+import { SmallParts } from "../baselines/parts.js";
+import { type Answer, collect, difference, pagesOf } from "../baselines/small-result.js";
+import { QueryWatch } from "../query-watch.js";
+import type { Member, Verdict } from "./batch-run.js";
+import type { Cohort, Family } from "./query-template.js";
 
 /** A result that did not fit may do so later with as many rows: they may be shorter, or the heap emptier. */
 const POLLS_BEFORE_RETRY = 100;
 
 /**
- * Watches one question: in its cohort's statement with the baseline in the heap, or else with a plain watch. The
+ * Watches one query: in its cohort's statement with the baseline in the heap, or else with a plain watch. The
  * baseline moves between the two as needed.
  */
-export class BatchedWatch implements MovableWatch, Member {
-  readonly question: Question;
+export class BatchedWatch implements Watch, Member {
+  readonly query: QueryRunner;
   cohort: Cohort | undefined;
   texts: readonly string[] = [];
   version: string | undefined;
@@ -23,14 +23,14 @@ export class BatchedWatch implements MovableWatch, Member {
   readonly #family: Family;
   /** The baseline, unless `#plain` has it. */
   #answer: Answer = "";
-  #plain: MovableWatch | undefined;
+  #plain: QueryWatch | undefined;
   /** How many rows the plain watch's baseline has, and how many make it too large for the heap. */
   #rows = 0;
   #tooManyRows = Number.POSITIVE_INFINITY;
   #pollsAlone = 0;
 
-  constructor(question: Question, family: Family) {
-    this.question = question;
+  constructor(query: QueryRunner, family: Family) {
+    this.query = query;
     this.#family = family;
     family.add(this);
   }
@@ -47,8 +47,8 @@ export class BatchedWatch implements MovableWatch, Member {
   }
 
   poll(signal: AbortSignal): Promise<Changes> {
-    const { sorting } = this.#family;
-    if (sorting) return sorting.then(() => this.poll(signal));
+    const { analyzing } = this.#family;
+    if (analyzing) return analyzing.then(() => this.poll(signal));
     const { cohort } = this;
     if (!cohort?.batches || this.#rows >= this.#tooManyRows) return this.#pollAlone(signal);
     if (this.troubled) return cohort.aside(() => this.#pollAlone(signal), signal);
@@ -97,11 +97,11 @@ export class BatchedWatch implements MovableWatch, Member {
 
   async #pollAlone(signal: AbortSignal, sent?: Extract<Verdict, { kind: "alone" }>): Promise<Changes> {
     const started = performance.now();
-    const { reads } = this.#family;
+    const { reads } = this.#family.environment;
     this.version = undefined;
     let changes: Changes;
     try {
-      changes = await reads.during(this.question.bound.tables, async () =>
+      changes = await reads.during(this.query.bound.tables, async () =>
         (this.#plain ?? (await this.#moveToPlain(pagesOf(this.#answer), signal))).poll(signal),
       );
     } catch (error) {
@@ -116,23 +116,20 @@ export class BatchedWatch implements MovableWatch, Member {
     if (sent?.large) this.#tooManyRows = Math.ceil(rows / 2);
     else if (++this.#pollsAlone % POLLS_BEFORE_RETRY === 0) this.#tooManyRows = Number.POSITIVE_INFINITY;
     return {
-      added: changes.added,
-      deleted: changes.deleted,
-      parts: (signal, order) => changes.parts(signal, order),
+      ...changes,
       commit: () => {
         changes.commit();
         this.#rows = rows;
       },
-      close: () => changes.close(),
     };
   }
 
   #room(): number {
-    return Math.min(SMALL_BYTES, this.#family.storage.heap.free + this.#answer.length);
+    return Math.min(SMALL_BYTES, this.#family.environment.heapBudget.free + this.#answer.length);
   }
 
   #keep(answer: Answer): void {
-    this.#family.storage.heap.add(answer.length - this.#answer.length);
+    this.#family.environment.heapBudget.free -= answer.length - this.#answer.length;
     this.#answer = answer;
   }
 
@@ -143,8 +140,8 @@ export class BatchedWatch implements MovableWatch, Member {
     await plain?.close();
   }
 
-  async #moveToPlain(pages: AsyncIterable<readonly CountedRow[]>, signal: AbortSignal): Promise<MovableWatch> {
-    const plain = this.#plain ?? this.question.plainWatch();
+  async #moveToPlain(pages: AsyncIterable<readonly CountedRow[]>, signal: AbortSignal): Promise<QueryWatch> {
+    const plain = this.#plain ?? new QueryWatch(this.query, this.#family.environment);
     const iterator = pages[Symbol.asyncIterator]();
     let next = await iterator.next();
     let rows = 0;

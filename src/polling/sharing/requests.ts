@@ -3,7 +3,7 @@ import { ErrorCode, RpcError } from "../../protocol/errors.js";
 import { linkedController } from "../../util/abort.js";
 import { Waiter } from "../../util/waiter.js";
 
-const UNWANTED = new RpcError(ErrorCode.cancelled, "no poll is waiting for these rows");
+export const UNWANTED = new RpcError(ErrorCode.cancelled, "no poll is waiting for these rows");
 const MAX_GATHERING_MS = 50;
 
 /** One poll's wait for shared work. When its signal aborts it fails at once, and alone. */

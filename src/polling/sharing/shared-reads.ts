@@ -1,10 +1,14 @@
-import type { Reader, Reads } from "../../connectors/contract.js";
+import type { Batch, Column, Reader, Reads, ScanRequest } from "../../connectors/contract.js";
+import { quoteName } from "../../duckdb/quote.js";
 import type { FoundTable } from "../../engine/catalog/catalog.js";
 import type { ActiveConnector } from "../../engine/connectors/active-connectors.js";
-import type { Environment } from "../../engine/environment.js";
+import type { Environment } from "../../engine/execution/run.js";
+import { scanColumns } from "../../engine/execution/spool.js";
+import { Stage } from "../../engine/execution/stage.js";
 import type { ScanStep, Step } from "../../engine/planner/steps.js";
-import { untilAborted } from "../../util/abort.js";
-import { CommonScan } from "./common-scan.js";
+import { linkedController, untilAborted } from "../../util/abort.js";
+import type { PollEnvironment } from "../environment.js";
+import { UNWANTED } from "./requests.js";
 
 /** The longest that a poll waits for others that read the same table. */
 const TIMEOUT_MS = 200;
@@ -13,7 +17,7 @@ const TIMEOUT_MS = 200;
 type Arrival = Readonly<{
   active: ActiveConnector;
   steps: readonly ScanStep[];
-  environment: Environment;
+
   proceed(common: ReadonlyMap<ScanStep, CommonScan>): void;
 }>;
 
@@ -29,6 +33,11 @@ interface Party {
 /** Makes one scan of those that polls due together would each make of a table, with the columns of them all. */
 export class SharedReads {
   readonly #parties = new Map<string, Party>();
+  readonly #environment: Environment;
+
+  constructor(environment: Environment) {
+    this.#environment = environment;
+  }
 
   /** Has others wait for `poll`, which may read `tables`. */
   async during<T>(tables: readonly FoundTable[], poll: () => Promise<T>): Promise<T> {
@@ -59,7 +68,7 @@ export class SharedReads {
     active: ActiveConnector,
     steps: readonly Step[],
     reads: Reads,
-    environment: Environment,
+
     signal: AbortSignal,
   ): Promise<Reader> {
     const party = this.#parties.get(active.name);
@@ -67,7 +76,7 @@ export class SharedReads {
     if (!party || wanted.length === 0) return active.source.read(signal, reads);
 
     const common = await new Promise<ReadonlyMap<ScanStep, CommonScan>>((proceed) => {
-      party.arrivals.push({ active, steps: wanted, environment, proceed });
+      party.arrivals.push({ active, steps: wanted, proceed });
       party.timer ??= setTimeout(() => this.#release(active.name, party), TIMEOUT_MS);
       if (party.arrivals.length >= party.polls) this.#release(active.name, party);
     });
@@ -91,7 +100,7 @@ export class SharedReads {
     }
     const scans = new Map<ScanStep, CommonScan>();
     for (const steps of alike.values()) {
-      const scan = steps.length > 1 && arrivals[0] && new CommonScan(steps, arrivals[0].environment);
+      const scan = steps.length > 1 && new CommonScan(steps, this.#environment);
       if (scan) for (const step of steps) scans.set(step, scan);
     }
     for (const { steps, proceed } of arrivals) {
@@ -139,4 +148,122 @@ async function readerOver(
     },
     close,
   };
+}
+
+/** Rows beyond this go to a file. */
+const HEAP_CELLS = 200_000;
+type Columns = Extract<Batch, { kind: "columns" }>;
+type Recording = Readonly<{ batches: readonly Columns[]; stage: Stage | undefined; relation: string }>;
+
+interface Fetch {
+  readonly recording: Promise<Recording>;
+  readonly controller: AbortController;
+  waiters: number;
+  ended: boolean;
+}
+
+/**
+ * Steps of several runs that ask the same of one table. Each request is made once and kept whole, so that every run
+ * reads it at its own pace, and none has taken a part of one that then fails.
+ */
+class CommonScan {
+  readonly #step: ScanStep;
+  readonly #columns: readonly Column[];
+  readonly #environment: Environment;
+  readonly #fetches = new Map<string, Fetch>();
+  readonly #stages: Stage[] = [];
+  #holders: number;
+  #cells = 0;
+
+  /** `leave` has to be called for each step. */
+  constructor(steps: readonly ScanStep[], environment: Environment) {
+    this.#step = steps[0] as ScanStep;
+    this.#columns = [...new Map(steps.flatMap(({ columns }) => columns).map((each) => [each.name, each])).values()];
+    this.#environment = environment;
+    this.#holders = steps.length;
+  }
+
+  /** Undefined if the read failed, and a column that this request does not want may be the cause. */
+  async rows(request: ScanRequest, signal: AbortSignal): Promise<(() => Iterable<Batch>) | undefined> {
+    const key = JSON.stringify([request.inputs, request.predicates]);
+    const fetch = this.#fetches.get(key) ?? this.#start(request);
+    this.#fetches.set(key, fetch);
+    fetch.waiters++;
+    try {
+      const recording = await untilAborted(fetch.recording, signal);
+      return () => this.#replay(recording, request.columns);
+    } catch (error) {
+      if (signal.aborted || request.columns.length === this.#columns.length) throw error;
+      return undefined;
+    } finally {
+      if (--fetch.waiters === 0 && !fetch.ended) {
+        this.#fetches.delete(key);
+        fetch.controller.abort(UNWANTED);
+      }
+    }
+  }
+
+  leave(): void {
+    if (--this.#holders === 0) for (const stage of this.#stages) void stage.close();
+  }
+
+  #start(request: ScanRequest): Fetch {
+    const controller = linkedController();
+    this.#holders++;
+    const recording = this.#record({ ...request, columns: this.#columns }, controller.signal).finally(() => {
+      fetch.ended = true;
+      this.leave();
+    });
+    const fetch: Fetch = { recording, controller, waiters: 0, ended: false };
+    return fetch;
+  }
+
+  async #record(request: ScanRequest, signal: AbortSignal): Promise<Recording> {
+    const reader = await this.#step.active.source.read(signal, { scanned: [request.table], runs: false });
+    const batches: Columns[] = [];
+    const stage = new Stage(scanColumns(this.#step.active, this.#step.used.table, this.#columns), this.#environment);
+    this.#stages.push(stage);
+    let staged = false;
+    const keep = (batch: Batch) => {
+      if (batch.kind !== "columns") return false;
+      this.#cells += batch.columns.length * (batch.columns[0]?.length ?? 0);
+      return this.#cells <= HEAP_CELLS && batches.push(batch) > 0;
+    };
+    async function* rest(): AsyncGenerator<Batch> {
+      for await (const batch of reader.scan(request, signal)) {
+        if (keep(batch)) continue;
+        staged = true;
+        yield batch;
+      }
+    }
+    try {
+      await stage.drain(rest());
+      // A read that ends because it was stopped has not given every row.
+      signal.throwIfAborted();
+      return { batches, stage: staged ? stage : undefined, relation: await stage.relation() };
+    } finally {
+      void reader.close();
+    }
+  }
+
+  *#replay({ batches, stage, relation }: Recording, wanted: readonly Column[]): Generator<Batch> {
+    const places = wanted.map(({ name }) => this.#columns.findIndex((column) => column.name === name));
+    for (const { columns } of batches) yield { kind: "columns", columns: places.map((at) => columns[at] ?? []) };
+    if (!stage) return;
+    const outputs = wanted.map(({ name }, at) => `c${places[at]} AS ${quoteName(name)}`);
+    const verify = async () => {
+      for (const file of stage.files) await file.verify?.();
+    };
+    this.#holders++;
+    yield {
+      kind: "file",
+      select: `SELECT ${outputs.join(", ")} FROM (${relation})`,
+      ...(stage.files.length > 0 && { verify }),
+      release: () => this.leave(),
+    };
+  }
+}
+
+export interface SharingEnvironment extends PollEnvironment {
+  readonly reads: SharedReads;
 }

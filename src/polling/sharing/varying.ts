@@ -1,6 +1,6 @@
 // Which parameters can become columns of a table of values without changing what the query means.
 
-import { isKeyType } from "../../engine/planner/samples.js";
+import { isKeyType } from "../../engine/planner/facts.js";
 import { isFloat, type SqlType } from "../../protocol/sql-types.js";
 import { childrenOf, type Node, nodeAt, nodesAt } from "../../sql/tree.js";
 

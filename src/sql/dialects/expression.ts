@@ -1,9 +1,9 @@
-// The grammar tells operators from operands, but groups them wrongly: `a OR b AND c` as `(a OR b) AND c`. So its tree is
-// laid flat again, in written order, and grouped by the dialect's own precedence.
-import { translateCall } from "./call.js";
-import { intervalOf } from "./functions/time.js";
+import { MSSQL_FUNCTIONS } from "./functions/mssql.js";
+import { MYSQL_FUNCTIONS } from "./functions/mysql.js";
+import { type Arguments, type FunctionTable, intervalOf, renamed } from "./functions/rule.js";
+import { SQLITE_FUNCTIONS } from "./functions/sqlite.js";
 import { Level, type Node, placeholderOf, type SelectNode } from "./grammar.js";
-import { type Group, holdsQuery, type Item, is, splitAtCommas, wordOf } from "./items.js";
+import { cut, holdsQuery, is, splitAtCommas, wordOf } from "./items.js";
 import { mask } from "./mask.js";
 import {
   applyOperator,
@@ -13,11 +13,12 @@ import {
   precedenceOf,
   prefixPrecedenceOf,
 } from "./operators.js";
-import { from } from "./origins.js";
-import { translateQuery } from "./query.js";
-import type { Source, Span } from "./source.js";
-import type { Path, Term } from "./terms.js";
+import { type ForeignDialect, from, type Group, type Item, type Source, type Span } from "./source.js";
+import type { Call, Path, Term } from "./terms.js";
 import { commonType, printName, textLiteral, type Value } from "./value.js";
+
+// The grammar tells operators from operands, but groups them wrongly: `a OR b AND c` as `(a OR b) AND c`. So its tree is
+// laid flat again, in written order, and grouped by the dialect's own precedence.
 
 type Step =
   | Readonly<{ kind: "value"; value: Value }>
@@ -31,7 +32,7 @@ const NILADIC: Readonly<Record<string, string>> = {
   current_timestamp: "now()",
 };
 
-export function translateValue(source: Source, items: readonly Item[], within: Span): Value {
+function translateValue(source: Source, items: readonly Item[], within: Span): Value {
   // Most arguments and items of lists are one term, and the grammar is slow to say so.
   const { pieces, terms } = mask(source, items, false);
   const shape = pieces.map(({ text }) => text).join(" ");
@@ -45,7 +46,7 @@ export function translateValue(source: Source, items: readonly Item[], within: S
   return translateNode(level, column.expr);
 }
 
-export function translateList(source: Source, items: readonly Item[], within: Span): Value[] {
+function translateList(source: Source, items: readonly Item[], within: Span): Value[] {
   return splitAtCommas(items).map((part) => translateValue(source, part, within));
 }
 
@@ -184,8 +185,122 @@ export function printPath(source: Source, { parts }: Path): string {
 }
 
 function translateGroup(source: Source, group: Group): Value {
-  if (holdsQuery(group)) return { sql: `(${translateQuery(source, group.items, group, false)})` };
+  if (holdsQuery(group)) return { sql: `(${source.translateSubquery(group)})` };
   const values = translateList(source, group.items, group);
   const sql = `(${values.map((value) => value.sql).join(", ")})`;
   return { ...(values.length === 1 ? values[0] : {}), sql, length: values.length };
+}
+
+const FUNCTIONS: Readonly<Record<ForeignDialect, FunctionTable>> = {
+  mysql: MYSQL_FUNCTIONS,
+  sqlite: SQLITE_FUNCTIONS,
+  mssql: MSSQL_FUNCTIONS,
+};
+
+const GIVES_TEXT =
+  /^(upper|lower|[lr]?trim|replace|left|right|substring|repeat|reverse|concat|concat_ws|[lr]pad|strftime|chr|string_agg)\(/;
+
+/** A function that the dialect's table does not list is ours, under the same name. */
+export function translateCall(source: Source, call: Call): Value {
+  const { group } = call;
+  const name = call.name.value.toLowerCase();
+  if (call.name.kind !== "word") throw source.refuse(call, "a function's name cannot be quoted");
+  if (/^(exists|any|some|all)$/.test(name) && holdsQuery(group)) {
+    const type = name === "exists" ? "boolean" : undefined;
+    return { sql: `${name.toUpperCase()} (${source.translateSubquery(group)})`, type };
+  }
+
+  const args = argumentsOf(source, call, name);
+  const result = (FUNCTIONS[source.dialect].get(name) ?? renamed(name))(args);
+  const value: Value =
+    typeof result === "string" ? { sql: result, type: GIVES_TEXT.test(result) ? "text" : undefined } : result;
+  if (!args.isPlain()) throw source.refuse(call, `${name}() takes no DISTINCT, ORDER BY, FILTER or OVER`);
+  return source.counted({ ...value, sql: from(call, value.sql) }, call);
+}
+
+function argumentsOf(source: Source, call: Call, name: string): Arguments & { isPlain(): boolean } {
+  const { group } = call;
+  const refuse = (reason: string) => source.refuse(call, reason);
+  const distinct = is(group.items[0], "distinct");
+  const [beforeSeparator, separator] = name === "group_concat" ? cut(group.items, "separator") : [group.items];
+  const [items, innerOrder] = cut(beforeSeparator.slice(is(group.items[0], "distinct", "all") ? 1 : 0), "order by");
+  const value = (part: readonly Item[] | undefined) => translateValue(source, part ?? [], group);
+  const inside = (clause: typeof call.filter, phrase: string) => {
+    const [before, rest] = cut(clause?.items ?? [], phrase);
+    if (clause && (before.length > 0 || !rest)) throw source.unexpected(before[0] ?? clause);
+    return rest;
+  };
+  let modified = Boolean(distinct || innerOrder || separator || call.end !== group.end);
+
+  return {
+    name,
+    distinct,
+    items,
+    parts: splitAtCommas(items),
+    value,
+    refuse,
+    values: () => translateList(source, items, group),
+    word: (part) =>
+      part?.length === 1 && part[0]?.kind !== "group" ? wordOf(part[0]) || (part[0]?.value.toLowerCase() ?? "") : "",
+    separator: () => separator && value(separator),
+    isPlain: () => !modified,
+    aggregate(ours, values) {
+      modified = false;
+      const within = inside(call.withinGroup, "order by");
+      const filter = inside(call.filter, "where");
+      const [order, orderedSet] = ours === "string_agg" ? [innerOrder ?? within] : [innerOrder, within];
+      return [
+        `${ours}(${distinct ? "DISTINCT " : ""}${values.join(", ")}${order ? ` ${translateOrderItems(source, order, group)}` : ""})`,
+        orderedSet && `WITHIN GROUP (${translateOrderItems(source, orderedSet, group)})`,
+        filter && `FILTER (WHERE ${value(filter).sql})`,
+        call.over && `OVER ${translateWindow(source, call.over)}`,
+      ]
+        .filter(Boolean)
+        .join(" ");
+    },
+  };
+}
+
+const FRAME_WORDS =
+  "rows range groups between and unbounded preceding following current row exclude no others group ties".split(" ");
+
+/** What follows OVER: the name of a window, or its definition. */
+export function translateWindow(source: Source, window: Item): string {
+  if (window.kind !== "group") return printName(source, window);
+  const { items } = window;
+  const frameAt = items.findIndex(
+    (item, at) => is(item, "rows", "range", "groups") && !is(items[at - 1], "by", ",", "."),
+  );
+  const [beforeOrder, order] = cut(frameAt < 0 ? items : items.slice(0, frameAt), "order by");
+  const [[base, extra], partition] = cut(beforeOrder, "partition by");
+  if (extra) throw source.unexpected(extra);
+  const keys = partition && translateList(source, partition, window).map((key) => key.sql);
+  const parts = [
+    base && printName(source, base),
+    keys && `PARTITION BY ${keys.join(", ")}`,
+    order && translateOrderItems(source, order, window),
+    frameAt >= 0 && translateFrame(source, items.slice(frameAt), window),
+  ];
+  return `(${parts.filter(Boolean).join(" ")})`;
+}
+
+/** The keys of an ORDER BY that is inside parentheses. */
+function translateOrderItems(source: Source, items: readonly Item[], within: Span): string {
+  const level = new Level(source, items, "order", within);
+  return translateOrder(level, level.tree.orderby ?? []);
+}
+
+function translateFrame(source: Source, items: readonly Item[], within: Span): string {
+  const parts: string[] = [];
+  let bound: Item[] = [];
+  for (const item of items) {
+    if (!is(item, ...FRAME_WORDS)) bound.push(item);
+    else {
+      if (bound.length > 0) parts.push(translateValue(source, bound, within).sql);
+      parts.push(wordOf(item).toUpperCase());
+      bound = [];
+    }
+  }
+  if (bound[0]) throw source.unexpected(bound[0]);
+  return parts.join(" ");
 }

@@ -1,8 +1,7 @@
 // The one door to node-sql-parser. Its MySQL grammar serves every dialect: the other two lack INTERSECT and EXCEPT.
 import library from "node-sql-parser/build/mysql.js";
-import type { Item } from "./items.js";
 import { CLAUSE, type Marker, type Masked, mask } from "./mask.js";
-import { after, type Source, type Span, spanOf } from "./source.js";
+import { after, type Item, type Source, type Span, spanOf } from "./source.js";
 import type { Term } from "./terms.js";
 
 /** The parts of the library's tree that masked text can give. */

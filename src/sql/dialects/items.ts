@@ -1,13 +1,4 @@
-import type { Lexeme } from "./lex.js";
-import type { Source, Span } from "./source.js";
-
-/** A pair of parentheses. */
-export interface Group extends Span {
-  readonly kind: "group";
-  readonly items: readonly Item[];
-}
-
-export type Item = Lexeme | Group;
+import type { Group, Item, Lexeme, Source } from "./source.js";
 
 /** Folds each pair of parentheses, with what it holds, into one item. */
 export function nest(source: Source, lexemes: readonly Lexeme[], maxDepth: number): Item[] {

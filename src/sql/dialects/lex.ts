@@ -1,13 +1,7 @@
 import { findParameters } from "../parameters.js";
 import { checkTokenCount } from "../size.js";
-import type { ForeignDialect, Source, Span } from "./source.js";
-
-export interface Lexeme extends Span {
-  /** A `word` is a keyword or a bare name; a `name` was in quotes or brackets. */
-  readonly kind: "word" | "name" | "string" | "number" | "blob" | "parameter" | "symbol";
-  /** With quotes and escapes resolved. A blob is its hex digits; a parameter is spelled as in our SQL. */
-  readonly value: string;
-}
+import { endOfComment } from "../tokens.js";
+import type { ForeignDialect, Lexeme, Source } from "./source.js";
 
 type Rule = readonly [
   pattern: RegExp,
@@ -103,7 +97,9 @@ export function lex(source: Source): { lexemes: Lexeme[]; namedParameters: reado
   const lexemes: Lexeme[] = [];
   for (let start = 0; start < text.length; ) {
     if (dialect === "mssql" && text.startsWith("/*", start)) {
-      start = endOfNestedComment(source, start);
+      const end = endOfComment(text, start);
+      if (end === undefined) throw source.refuse({ start }, "a comment is never closed");
+      start = end;
       continue;
     }
     for (const [pattern, read] of rules) {
@@ -129,15 +125,4 @@ export function lex(source: Source): { lexemes: Lexeme[]; namedParameters: reado
     lexemes: lexemes.map((one) => ({ ...one, value: byStart.get(one.start) ?? one.value })),
     namedParameters: named ? spelled : [],
   };
-}
-
-function endOfNestedComment(source: Source, start: number): number {
-  const marks = /\/\*|\*\//g;
-  marks.lastIndex = start;
-  let depth = 0;
-  for (let mark = marks.exec(source.text); mark; mark = marks.exec(source.text)) {
-    depth += mark[0] === "/*" ? 1 : -1;
-    if (depth === 0) return marks.lastIndex;
-  }
-  throw source.refuse({ start }, "a comment is never closed");
 }

@@ -1,8 +1,8 @@
 // The grammar rounds numbers, misreads joins and takes exponential time over nested subqueries. So it is given one level
 // of parentheses at a time, in which every name, literal, call and parenthesis is a placeholder: `t0`, `t1` and so on.
 // What it has no words for travels as a marker, `m0`, `m1`, in a place where it accepts a name.
-import { type Group, type Item, is, lengthOf, phraseAt, splitAtCommas, wordOf } from "./items.js";
-import { after, type Source, type Span } from "./source.js";
+import { is, lengthOf, phraseAt, splitAtCommas, wordOf } from "./items.js";
+import { after, type Group, type Item, type Source, type Span } from "./source.js";
 import { readTerm, type Term } from "./terms.js";
 import { HARMLESS_TABLE_HINTS, NEVER_ALIASES, VOCABULARIES, type Vocabulary } from "./vocabulary.js";
 

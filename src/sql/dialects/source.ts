@@ -9,6 +9,21 @@ export interface Span {
   readonly end: number;
 }
 
+export interface Lexeme extends Span {
+  /** A `word` is a keyword or a bare name; a `name` was in quotes or brackets. */
+  readonly kind: "word" | "name" | "string" | "number" | "blob" | "parameter" | "symbol";
+  /** With quotes and escapes resolved. A blob is its hex digits; a parameter is spelled as in our SQL. */
+  readonly value: string;
+}
+
+/** A pair of parentheses. */
+export interface Group extends Span {
+  readonly kind: "group";
+  readonly items: readonly Item[];
+}
+
+export type Item = Lexeme | Group;
+
 /** Some translations repeat an operand, so nested ones could grow without bound. */
 const MAX_CHARACTERS = 30_000_000;
 
@@ -18,9 +33,12 @@ export class Source {
   readonly dialect: ForeignDialect;
   /** The one-part table names met so far, in lower case. */
   readonly tablesRead: string[] = [];
+  /** Queries hold expressions, and expressions come back here for their subqueries. */
+  readonly translateSubquery: (group: Group) => string;
   #characters = 0;
 
-  constructor(text: string, dialect: ForeignDialect) {
+  constructor(text: string, dialect: ForeignDialect, translateSubquery: Source["translateSubquery"]) {
+    this.translateSubquery = translateSubquery;
     this.text = text;
     this.dialect = dialect;
   }
@@ -54,4 +72,26 @@ export function spanOf(parts: readonly Span[], otherwise: Span): Span {
 /** The place just after `span`. */
 export function after({ end }: Span): Span {
   return { start: end, end };
+}
+
+// While our SQL is put together, it carries marks that tell where each part was in the user's text. A mark is an offset
+// between two zero bytes, which SQL cannot otherwise hold.
+
+export function from({ start }: Span, sql: string): string {
+  return `\0${start}\0${sql}`;
+}
+
+export function withoutOrigins(marked: string): string {
+  return marked.replace(/\0\d+\0/g, "");
+}
+
+/** Where the user wrote what is at `offset` in the SQL without its marks. */
+export function originOf(marked: string, offset: number): number {
+  let origin = 0;
+  let reached = 0;
+  for (const [at, part] of marked.split("\0").entries()) {
+    if (at % 2 === 0) reached += part.length;
+    else if (reached <= offset) origin = Number(part);
+  }
+  return origin;
 }

@@ -1,6 +1,5 @@
-import { type Group, type Item, is, lengthOf, phraseAt, wordOf } from "./items.js";
-import type { Lexeme } from "./lex.js";
-import { after, type Source, type Span } from "./source.js";
+import { is, lengthOf, phraseAt, wordOf } from "./items.js";
+import { after, type Group, type Item, type Lexeme, type Source, type Span } from "./source.js";
 
 /** A name with dots, whose last part may be a star. */
 export type Path = Span & Readonly<{ kind: "path"; parts: readonly Lexeme[] }>;

@@ -5,28 +5,28 @@ import { findParameters } from "../parameters.js";
 import { tokenize } from "../tokens.js";
 import { is, nest } from "./items.js";
 import { lex } from "./lex.js";
-import { originOf, withoutOrigins } from "./origins.js";
 import { translateQuery } from "./query.js";
-import { type ForeignDialect, Source } from "./source.js";
+import { type ForeignDialect, originOf, Source, withoutOrigins } from "./source.js";
 
 /** Lower than for our own SQL, since a translation adds brackets of its own. */
 const DEFAULT_DEPTH = 200;
 
 /** Our SQL for `text`, with the same parameters in the same order. Throws an invalid-query error if there is none. */
 export function translateDialect(text: string, dialect: ForeignDialect, maxDepth = DEFAULT_DEPTH): string {
-  return withoutOrigins(translate(new Source(text, dialect), maxDepth));
+  return withoutOrigins(translate(text, dialect, maxDepth));
 }
 
 /** Makes an error that points into the translation of `text` point into `text`. Any other is returned as it is. */
 export function relocateError(error: unknown, text: string, dialect: ForeignDialect): unknown {
   if (!(error instanceof RpcError) || error.data?.position === undefined) return error;
-  const position = originOf(translate(new Source(text, dialect)), error.data.position);
+  const position = originOf(translate(text, dialect), error.data.position);
   // A message that starts with a named parameter has our `$` for the user's `@` or `:`.
   const message = error.message.replace(/ \(line \d+, column \d+\)$/, "").replace(/^\$/, () => text.charAt(position));
   return queryErrorAt(text, position, message, error.data);
 }
 
-function translate(source: Source, maxDepth = Number.POSITIVE_INFINITY): string {
+function translate(text: string, dialect: ForeignDialect, maxDepth = Number.POSITIVE_INFINITY): string {
+  const source: Source = new Source(text, dialect, (group) => translateQuery(source, group.items, group, false));
   const whole = { start: 0, end: source.text.length };
   try {
     const { lexemes, namedParameters } = lex(source);

@@ -1,7 +1,5 @@
 import { quoteName, quoteText } from "../../duckdb/quote.js";
-import type { Item } from "./items.js";
-import { from } from "./origins.js";
-import type { Source } from "./source.js";
+import { from, type Item, type Source } from "./source.js";
 
 /** A translated expression, and what is known of it without the catalog. */
 export interface Value {

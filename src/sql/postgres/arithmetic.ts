@@ -7,14 +7,14 @@ import { readArray } from "./strings.js";
 
 const ROOTS: Readonly<Record<string, string>> = { "|/": "sqrt", "||/": "cbrt" };
 
+const nibble = (digit: string) => Number.parseInt(digit, 16).toString(2).padStart(4, "0");
+
 function prefixed({ name }: Expression, operand: Expression): Sql | undefined {
   if (ROOTS[name]) return sql`${ROOTS[name]}(${operand})`;
   if (operand.kind !== "string") return undefined;
   if (name === "b''") return sql`CAST(${operand} AS BIT)`;
   if (name === "x''" && /^[\da-f]+$/i.test(operand.name))
-    return sql`CAST('${BigInt(`0x${operand.name}`)
-      .toString(2)
-      .padStart(4 * operand.name.length, "0")}' AS BIT)`;
+    return sql`CAST('${[...operand.name].map(nibble).join("")}' AS BIT)`;
   if (name !== "u''") return undefined;
   const character = (piece: string) =>
     piece === "\\\\" ? "\\" : String.fromCodePoint(Number.parseInt(piece.slice(1), 16));

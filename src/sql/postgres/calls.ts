@@ -5,10 +5,9 @@ import { SIMPLE_PATTERN } from "../../duckdb/macros/functions/time-patterns.js";
 import { firstFrom, type Span } from "../edits.js";
 import { numberText } from "./casts.js";
 import { type Expression, ungrouped } from "./expressions.js";
+import { words } from "./keywords.js";
 import { isDecimalInPostgres, keepsType } from "./quotients.js";
 import { type Context, join, type Rule, type Sql, sql } from "./rule.js";
-
-const words = (text: string) => new Set(text.split(/\s+/));
 
 /** A call of one of these that we have no form for is DuckDB's. */
 export const BUILT_IN =

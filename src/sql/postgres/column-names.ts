@@ -1,7 +1,7 @@
 import type { Database } from "../../duckdb/database.js";
 import { quoteName, quoteText } from "../../duckdb/quote.js";
 import { type Edit, firstFrom } from "../edits.js";
-import { withIntegerDivision } from "../tokens.js";
+import { withIntegerDivision } from "../tree.js";
 import { type Expression, ungrouped } from "./expressions.js";
 
 /** DuckDB's names for `~`, SIMILAR TO and `ANY (array)`, and what it makes of `B'1'`. */

@@ -61,10 +61,8 @@ function keyFor(expression: Expression, operands: readonly Expression[], context
   if (operands.some((operand) => context.typeOf(operand) === PADDED))
     return (operand: Expression) => (isUntyped(operand) ? sql`rtrim(${operand}, ' ')` : undefined);
   // PostgreSQL compares a REAL with an exact number as doubles, but converts a list of several to REAL, as DuckDB does.
-  if (
-    operands.some((operand) => isExact(context.typeOf(operand))) &&
-    !(expression.name === "in" && operands.length > 2)
-  )
+  const isList = expression.name === "in" && operands.length > 2;
+  if (operands.some((operand) => isExact(context.typeOf(operand))) && !isList)
     return (operand: Expression) => (reals.includes(operand) ? sql`CAST(${operand} AS DOUBLE)` : undefined);
   return undefined;
 }
@@ -97,11 +95,8 @@ function fieldsOf(expression: Expression | undefined): Fields | undefined {
 /** Rows compare field by field, so a NULL makes the answer NULL unless an earlier or another field settles it. */
 function compareRows(operator: string, left: Fields, right: Fields): Sql {
   const pair = (at: number, by: string) => sql`${left[at] ?? []} ${by} ${right[at] ?? []}`;
-  if (operator === "=" || operator === "<>")
-    return sql`(${join(
-      left.map((_, at) => pair(at, operator)),
-      operator === "=" ? " AND " : " OR ",
-    )})`;
+  const pairs = left.map((_, at) => pair(at, operator));
+  if (operator === "=" || operator === "<>") return sql`(${join(pairs, operator === "=" ? " AND " : " OR ")})`;
   const leading = left.slice(0, -1).flatMap((_, at) => sql`(${pair(at, operator.charAt(0))} OR ${pair(at, "=")} AND `);
   return sql`${leading}(${pair(left.length - 1, operator)}${")".repeat(left.length)}`;
 }
@@ -130,13 +125,8 @@ function rowIn(expression: Expression, row: Fields, right: Expression, context: 
   // With no NULL in the list, DuckDB keeps the right rows, and finds them by hash.
   if (context.isCondition(expression) && !expression.negated && right.args.every(({ args }) => args.every(isConstant)))
     return undefined;
-  return negate(
-    sql`(${join(
-      members.map((member) => compareRows("=", row, member)),
-      " OR ",
-    )})`,
-    expression.negated,
-  );
+  const equalities = members.map((member) => compareRows("=", row, member));
+  return negate(sql`(${join(equalities, " OR ")})`, expression.negated);
 }
 
 export const rowRule: Rule = (expression, context) => {
@@ -149,11 +139,8 @@ export const rowRule: Rule = (expression, context) => {
     const isMembership = name === (quantifier === "any" ? "=" : "<>") && right?.kind === "subquery" && row.length > 1;
     return isMembership ? negate(rowInSubquery(row, right), quantifier === "all") : undefined;
   }
-  if (name === "is null")
-    return sql`(${join(
-      row.map((field) => sql`${field} IS ${negated ? "NOT " : ""}NULL`),
-      " AND ",
-    )})`;
+  const isNull = (field: Sql) => sql`${field} IS ${negated ? "NOT " : ""}NULL`;
+  if (name === "is null") return sql`(${join(row.map(isNull), " AND ")})`;
   if (name === "in" && right) return rowIn(expression, row, right, context);
   if (second?.length !== row.length) return undefined;
   if (COMPARISON.test(name)) return compareRows(name, row, second);
@@ -196,13 +183,8 @@ export const quantifierRule: Rule = (expression, context) => {
     if (elements.length === 0) return [String(quantifier === "all")];
     if (name !== (quantifier === "any" ? "=" : "<>"))
       return sql`(${join(elements.map(test), quantifier === "any" ? " OR " : " AND ")})`;
-    return negate(
-      sql`((${left}) IN (${join(
-        elements.map((element) => element.sql),
-        ", ",
-      )}))`,
-      quantifier === "all",
-    );
+    const members = elements.map((element) => element.sql);
+    return negate(sql`((${left}) IN (${join(members, ", ")}))`, quantifier === "all");
   }
   if (isPattern) {
     const list = array.kind === "subquery" ? sql`ARRAY${array}` : sql`CAST(${array} AS VARCHAR[])`;

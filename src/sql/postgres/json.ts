@@ -40,10 +40,10 @@ export function isJsonText({ kind, name }: Expression): boolean {
 const pointer = (keys: readonly string[]) =>
   quoteText(keys.map((key) => `/${key.replaceAll("~", "~0").replaceAll("/", "~1")}`).join(""));
 
-function textArray(operand: Expression): Sql {
+function typedArray(operand: Expression, type = "VARCHAR[]"): Sql {
   const { kind, name } = ungrouped(operand);
   const elements = kind === "string" ? readArray(name) : undefined;
-  return sql`CAST(${elements ? arraySql(elements) : operand} AS VARCHAR[])`;
+  return sql`CAST(${elements ? arraySql(elements) : operand} AS ${type})`;
 }
 
 /** As a call, which DuckDB cannot take for a lambda. */
@@ -66,7 +66,7 @@ function descendant(name: string, json: Sql, path: Expression): Sql {
   // A JSON Pointer has no other index than a plain one.
   const isPointer = keys?.every((key) => typeof key === "string" && !/^\s*([-+]|0\d|\s)\d*$/.test(key));
   if (isPointer) return extract(name, json, pointer(keys as string[]));
-  const found = sql`pg_json_path(CAST(${json} AS JSON), ${textArray(path)})`;
+  const found = sql`pg_json_path(CAST(${json} AS JSON), ${typedArray(path)})`;
   return name === "#>" ? found : sql`(${found} ->> '$')`;
 }
 
@@ -80,12 +80,10 @@ const step = ({ name, args }: Expression, json: Sql) =>
 function withQuotedNumbers(expression: Expression, quote: string, context: Context): Sql | undefined {
   const chain = [expression];
   let root = ungrouped(expression.args[0] as Expression);
-  for (
-    ;
-    root.kind === "operator" && /^[-#]>$/.test(root.name) && !context.mayBeGroupKey(root);
-    root = ungrouped(root.args[0] as Expression)
-  )
+  while (root.kind === "operator" && /^[-#]>$/.test(root.name) && !context.mayBeGroupKey(root)) {
     chain.unshift(root);
+    root = ungrouped(root.args[0] as Expression);
+  }
   const key = ungrouped(expression.args[1] as Expression);
   // A list of paths, or one with a wildcard, gives a list.
   const isOne =
@@ -140,11 +138,8 @@ function scalarPaths(value: unknown, keys: readonly string[]): string[] | undefi
 
 /** An array literal takes the type of the array beside it. */
 function listBeside(operand: Expression, other: Expression, context: Context): Sql {
-  const { kind, name } = ungrouped(operand);
-  const elements = kind === "string" ? readArray(name) : undefined;
   const type = context.typeOf(other);
-  if (kind !== "string" || !type?.endsWith("[]")) return [operand];
-  return sql`CAST(${elements ? arraySql(elements) : operand} AS ${type})`;
+  return ungrouped(operand).kind === "string" && type?.endsWith("[]") ? typedArray(operand, type) : [operand];
 }
 
 function concatenation(expression: Expression, left: Expression, right: Expression, context: Context) {
@@ -186,7 +181,7 @@ export const jsonRule: Rule = (expression, context) => {
       return sql`list_contains(pg_jsonb_names(${asJsonb(left)}), CAST(${right} AS VARCHAR))`;
     case "?|":
     case "?&":
-      return sql`list_has_${expression.name === "?|" ? "any" : "all"}(pg_jsonb_names(${asJsonb(left)}), ${textArray(right)})`;
+      return sql`list_has_${expression.name === "?|" ? "any" : "all"}(pg_jsonb_names(${asJsonb(left)}), ${typedArray(right)})`;
     case "||":
       return concatenation(expression, left, right, context);
     case "-":

@@ -1,13 +1,11 @@
-// The aggregates of a group all see its rows in one order: the order that the query states, then the arguments of the
-// first aggregate, then those of the second, and so on. Each is sorted only as far as its own arguments, since rows
-// that tie up to there are the same to it.
 import { type Node, nodeAt, nodesAt } from "../tree.js";
-import { type Context, Demand, isFloat, type Scope, strongest, withoutSignedZero } from "./context.js";
+import { type Binder, type Context, Demand, isFloat, type Scope, strongest, withoutSignedZero } from "./context.js";
 import {
   aliased,
   bareName,
   call,
   clausesOf,
+  column,
   hasStar,
   integer,
   integerOf,
@@ -17,6 +15,7 @@ import {
   partsOf,
   replaceBelow,
   replaceIn,
+  replaceParts,
   sameExpression,
   select,
   star,
@@ -25,6 +24,10 @@ import {
   withoutRepeats,
 } from "./nodes.js";
 import { columnsRead, type Input, tiesOf } from "./relations.js";
+
+// The aggregates of a group all see its rows in one order: the order that the query states, then the arguments of the
+// first aggregate, then those of the second, and so on. Each is sorted only as far as its own arguments, since rows
+// that tie up to there are the same to it.
 
 /** Any aggregate that is in none of these collects its rows or picks among them. */
 const ORDER_FREE =
@@ -135,13 +138,8 @@ export interface Grouping {
 
 export function inputTypes({ from, scope }: Pick<Grouping, "from" | "scope">, context: Context): TypesOf {
   return async (exprs) => {
-    const columns = await context.tryColumns(
-      select(
-        exprs.map((expr) => aliased(expr, "")),
-        from,
-      ),
-      scope,
-    );
+    const items = exprs.map((expr) => aliased(expr, ""));
+    const columns = await context.tryColumns(select(items, from), scope);
     return columns?.length === exprs.length ? columns.map(({ type }) => type) : [];
   };
 }
@@ -262,4 +260,42 @@ export async function withFirstKeys(
   const explicit = { group_expressions: keys, group_sets: sets, aggregate_handling: "STANDARD_HANDLING" };
   const replaced = replaceIn(node, OUTPUT_CLAUSES, replace);
   return replaced === node ? node : { ...replaced, ...explicit };
+}
+
+const SCHEMAS = /^(|main|pg_catalog|system)$/;
+
+/**
+ * For `replaceParts`: writes out the macros that expand to a `wanted` call, since a macro takes no ORDER BY. It also
+ * turns `x.sum()` into `sum(x)`.
+ */
+export function macroExpander(binder: Binder, wanted: (part: Node) => boolean): (part: Node) => Node | undefined {
+  const expand = (written: Node): Node | undefined => {
+    const name = lower(written.function_name);
+    if (!binder.macros.has(name) && !binder.aggregates.has(name)) return undefined;
+    const node = replaceBelow(withReceiver(written), expand);
+    const args = nodesAt(node, "children");
+    const macro = binder.macros.get(name)?.find(({ parameters }) => parameters.length === args.length);
+    if (!macro) return node;
+
+    const body = replaceParts(macro.body, expand);
+    if (!partsOf(body).some(wanted)) return node;
+    const substitute = (part: Node): Node | undefined => {
+      const at = macro.parameters.indexOf(bareName(part) ?? "");
+      const arg = args.find(({ alias }) => alias && lower(alias) === macro.parameters[at]) ?? args[at];
+      if (arg) return aliased(arg, String(part.alias ?? ""));
+      // In a built-in macro `/` divides exactly, as the function does. The operator would divide integers whole.
+      if (part.function_name === "/") return { ...replaceBelow(part, substitute), is_operator: false };
+      if (node.class !== "WINDOW" || !binder.aggregates.has(lower(part.function_name))) return undefined;
+      const children = replaceParts(part.children, substitute);
+      return { ...node, alias: "", function_name: part.function_name, children };
+    };
+    return aliased(replaceParts(body, substitute), String(node.alias ?? ""));
+  };
+  return expand;
+}
+
+function withReceiver(node: Node): Node {
+  if (SCHEMAS.test(lower(node.schema))) return node;
+  const receiver = column(...[node.catalog, node.schema].filter((name) => name).map(String));
+  return { ...node, catalog: "", schema: "", children: [receiver, ...nodesAt(node, "children")] };
 }

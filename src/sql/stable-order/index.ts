@@ -23,7 +23,7 @@ import {
   unordered,
 } from "./context.js";
 import { lower, nodesIn, patched, term } from "./nodes.js";
-import { isLimitedSequence } from "./recursion-limits.js";
+import { bodyOf, isLimitedSequence } from "./recursion-limits.js";
 import { settleSelect } from "./select.js";
 import { settleRecursion, settleSetOperation } from "./set-operations.js";
 
@@ -45,7 +45,7 @@ export async function withStableOrder(statement: Node, binder: Binder): Promise<
   let outdated = false;
 
   const declare = (entry: Node, scope: Scope): Cte => {
-    const node = nodeAt(nodeAt(nodeAt(entry, "value"), "query"), "node");
+    const node = bodyOf(entry);
     const rewrite = async (demand: Demand): Promise<Ordered> => {
       if (node.type === "RECURSIVE_CTE_NODE") return settleRecursion(entry, root, demand, scope, context);
       const rows = await query(node, demand, scope);
@@ -72,13 +72,8 @@ export async function withStableOrder(statement: Node, binder: Binder): Promise<
     const ctes: Cte[] = [];
     for (const entry of nodesAt(nodeAt(written, "cte_map"), "map"))
       ctes.push(declare(entry, { outer, ctes: [...ctes] }));
-    const [node, scope] =
-      ctes.length > 0
-        ? [
-            { ...written, cte_map: { map: [] } },
-            { outer, ctes },
-          ]
-        : [written, outer];
+    const node = ctes.length > 0 ? { ...written, cte_map: { map: [] } } : written;
+    const scope = ctes.length > 0 ? { outer, ctes } : outer;
     let rows = unordered(node);
     if (node.type === "SELECT_NODE") rows = await settleSelect(node, demand, scope, written === root, context);
     if (node.type === "SET_OPERATION_NODE") rows = await settleSetOperation(node, demand, scope, context);
@@ -106,10 +101,8 @@ export async function withStableOrder(statement: Node, binder: Binder): Promise<
     }
   } catch (error) {
     if (!(error instanceof UnknownColumns)) throw error;
-    return {
-      statement: undefined,
-      warnings: ["the columns of one of its subqueries cannot be told, so it runs as written"],
-    };
+    const warning = "the columns of one of its subqueries cannot be told, so it runs as written";
+    return { statement: undefined, warnings: [warning] };
   }
 }
 

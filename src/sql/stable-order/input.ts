@@ -1,8 +1,7 @@
 // The rows that a SELECT reads: its FROM clause, rewritten, with the order that the query states for them.
 import { type Node, nodeAt, nodesAt, textsAt } from "../tree.js";
-import { demandOf, settleAggregates } from "./aggregates.js";
+import { demandOf, macroExpander, settleAggregates } from "./aggregates.js";
 import { type Context, Demand, findCte, type Key, type Ordered, type Scope } from "./context.js";
-import { macroExpander } from "./macros.js";
 import {
   aliased,
   bareName,
@@ -99,12 +98,7 @@ async function ordered(ref: Node, rows: Ordered, relation: Relation, request: In
   const { keys, hidden, implicit } = rows;
   if (hidden.length > 0 && !(request.demand && (await canHideColumns(ref, relation, request)))) {
     const own = subquery(select([star(hidden)], ref), relation.alias);
-    return {
-      ref: own,
-      relations: [relation],
-      order: [],
-      implicit: EXPOSED,
-    };
+    return { ref: own, relations: [relation], order: [], implicit: EXPOSED };
   }
   const wanted = request.demand ? keys : [];
   const columns = wanted.some((key) => typeof key.column === "number") ? await relation.columns() : [];
@@ -213,11 +207,8 @@ async function readPivot(
   const [source, written] = [nodeAt(pivot, "source"), nodesAt(pivot, "aggregates")];
   // Without GROUP BY, a PIVOT groups by each column that its aggregates do not name, so they cannot name more.
   const grouped = textsAt(pivot, "groups").length > 0;
-  const expanded = replaceIn(
-    pivot,
-    ["aggregates"],
-    macroExpander(context.binder, (part) => context.isAggregate(part)),
-  );
+  const expand = macroExpander(context.binder, (part) => context.isAggregate(part));
+  const expanded = replaceIn(pivot, ["aggregates"], expand);
   const picks = partsOf(...nodesAt(expanded, "aggregates")).some(
     (part) => context.isAggregate(part) && demandOf(part) === Demand.Full,
   );

@@ -10,7 +10,7 @@ export const ENDLESS_RECURSION =
 
 const MAX_INTEGER = 2 ** 31 - 1;
 
-const bodyOf = (entry: Node) => nodeAt(nodeAt(nodeAt(entry, "value"), "query"), "node");
+export const bodyOf = (entry: Node) => nodeAt(nodeAt(nodeAt(entry, "value"), "query"), "node");
 const names = (ref: Node, entry: Node) => ref.type === "BASE_TABLE" && lower(ref.table_name) === lower(entry.key);
 
 export const hasUnsortedLimit = (node: Node) => nodesAt(node, "modifiers").some(isLimit) && ordersOf(node).length === 0;

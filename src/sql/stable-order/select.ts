@@ -5,14 +5,23 @@ import {
   groupKeys,
   hasGroupingSets,
   inputTypes,
+  macroExpander,
   settleAggregates,
   type TypesOf,
   unorderedWarning,
   withFirstKeys,
 } from "./aggregates.js";
-import { type Context, Demand, isFloat, type Key, type Ordered, type Scope, strongest } from "./context.js";
+import {
+  type Column,
+  type Context,
+  Demand,
+  isFloat,
+  type Key,
+  type Ordered,
+  type Scope,
+  strongest,
+} from "./context.js";
 import { keyTerm, readInput } from "./input.js";
-import { macroExpander } from "./macros.js";
 import {
   ALL_CLAUSES,
   aliased,
@@ -127,20 +136,11 @@ export async function settleSelect(
 
   if (isGrouped) {
     const grouping = { from, input, scope };
-    node = await settleAggregates(
-      await withFirstKeys(node, grouping, isResult, context),
-      OUTPUT_CLAUSES,
-      grouping,
-      context,
-    );
+    node = await withFirstKeys(node, grouping, isResult, context);
+    node = await settleAggregates(node, OUTPUT_CLAUSES, grouping, context);
   }
   node = await withoutHiddenColumns(node, ALL_CLAUSES, input);
-  if (!isResult)
-    node = await withWrittenNames(
-      node,
-      written,
-      async () => new Outputs(nodesAt(written, "select_list"), await columns(), []),
-    );
+  if (!isResult) node = await withWrittenNames(node, written, columns);
   node = await context.withSubqueries(node, ALL_CLAUSES, { outer: scope, from });
   return { ...rows, node: patched(node, { from_table: input.ref }) };
 }
@@ -297,13 +297,13 @@ async function finerTerms(
 }
 
 /** DuckDB names a column without an alias after its expression, and an outer query can read that name. */
-async function withWrittenNames(node: Node, written: Node, outputs: () => Promise<Outputs>): Promise<Node> {
+async function withWrittenNames(node: Node, written: Node, columnsOf: () => Promise<readonly Column[]>): Promise<Node> {
   const before = nodesAt(written, "select_list");
   const items = nodesAt(node, "select_list");
   const isRenamed = (item: Node, at: number) =>
     item !== before[at] && !item.alias && !hasStar(item) && !nodesIn(item).some((part) => part.class === "SUBQUERY");
   if (!items.some(isRenamed)) return node;
-  const { columns, places } = await outputs();
+  const { columns, places } = new Outputs(before, await columnsOf(), []);
   const named = items.map((item, at) =>
     isRenamed(item, at) ? aliased(item, columns[places[at] ?? -1]?.name ?? "") : item,
   );

@@ -20,7 +20,7 @@ import {
   subquery,
   term,
 } from "./nodes.js";
-import { ENDLESS_RECURSION, hasUnsortedLimit, levelsRead } from "./recursion-limits.js";
+import { bodyOf, ENDLESS_RECURSION, hasUnsortedLimit, levelsRead } from "./recursion-limits.js";
 
 const isUnion = (node: Node) => String(node.setop_type).startsWith("UNION");
 const isBare = (node: Node) => nodesAt(node, "modifiers").length + nodesAt(nodeAt(node, "cte_map"), "map").length === 0;
@@ -134,7 +134,7 @@ export async function settleRecursion(
   scope: Scope,
   context: Context,
 ): Promise<Ordered> {
-  const node = nodeAt(nodeAt(nodeAt(entry, "value"), "query"), "node");
+  const node = bodyOf(entry);
   const [anchor, step] = sidesOf(node);
   const seeing = (rows: Ordered): Scope => ({ outer: scope, ctes: [{ entry, read: async () => rows }] });
   const isKeyed = nodesAt(node, "key_targets").length > 0;

@@ -10,8 +10,8 @@ import {
   readsAny,
   readsOnly,
 } from "../expressions.js";
+import { isKeyType } from "../facts.js";
 import { idsOf, type Opaque, select } from "../nodes.js";
-import { isKeyType } from "../samples.js";
 
 const NULL_FOR_NULL = ["+", "-", "*", "/", "//"];
 

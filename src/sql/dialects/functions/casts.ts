@@ -1,5 +1,5 @@
-import { type Item, is, splitAtCommas, wordOf } from "../items.js";
-import type { ForeignDialect } from "../source.js";
+import { is, splitAtCommas, wordOf } from "../items.js";
+import type { ForeignDialect, Item } from "../source.js";
 import { asText, type Value } from "../value.js";
 import type { Arguments, Rule } from "./rule.js";
 

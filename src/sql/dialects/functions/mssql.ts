@@ -7,6 +7,7 @@ import {
   differs,
   forms,
   functionTable,
+  intervalOf,
   positionFrom,
   type Rule,
   readTrim,
@@ -16,7 +17,6 @@ import {
   trimming,
   wrongCount,
 } from "./rule.js";
-import { intervalOf } from "./time.js";
 
 const DATE_PARTS = new Map(
   [

@@ -3,11 +3,13 @@ import { asMoment, asText, asTimestamp, atLeastZero, textLiteral, type Value } f
 import { cast, castRule } from "./casts.js";
 import {
   type Arguments,
+  checkUnit,
   choice,
   coalesce,
   differs,
   forms,
   functionTable,
+  intervalOf,
   joinRows,
   ofNumbers,
   ofTexts,
@@ -15,13 +17,14 @@ import {
   type Rule,
   readTrim,
   renamed,
+  sameCodes,
   strictExtreme,
   takeEnd,
   templates,
+  translateFormat,
   trimming,
   wrongCount,
 } from "./rule.js";
-import { checkUnit, intervalOf, sameCodes, translateFormat } from "./time.js";
 
 const FORMAT_CODES = {
   ...sameCodes("abdfHIjmpSwYy%"),

@@ -13,12 +13,13 @@ import {
   ofTexts,
   type Rule,
   renamed,
+  sameCodes,
   strictExtreme,
   templates,
+  translateFormat,
   trimming,
   wrongCount,
 } from "./rule.js";
-import { sameCodes, translateFormat } from "./time.js";
 
 const FORMAT_CODES = { ...sameCodes("dHIjmMpSuwWY%"), f: "%S.%g", F: "%Y-%m-%d", R: "%H:%M", T: "%H:%M:%S" };
 

@@ -1,0 +1,178 @@
+import type { ActiveConnector } from "../../engine/connectors/active-connectors.js";
+import type { QueryRunner } from "../../engine/execution/query-runner.js";
+import type { Run } from "../../engine/execution/run.js";
+import { isTable, leavesOf, type UsedTable } from "../../engine/planner/leaves.js";
+import type { Step } from "../../engine/planner/steps.js";
+import { nodesOf } from "../../plan/plan.js";
+import { messageOf } from "../../protocol/errors.js";
+import { Backoff } from "../../util/backoff.js";
+import type { PollEnvironment } from "../environment.js";
+import { type CopiedRun, Copies } from "./copies.js";
+
+// Whether a poll should keep copies of a database's tables. Checksums make the database read every row that a scan
+// covers, so they pay only where a plain poll moves a good part of those rows.
+
+/** Fewer rows are fetched and compared in less time than it takes to keep a copy up to date. */
+const MIN_ROWS = 5000;
+/** Fetching and comparing a row costs about as much as hashing this many in MySQL, and more in PostgreSQL. */
+const HASHED_ROWS_A_FETCH = 4;
+/** A guess, for a table that has not been read. */
+const VALUE_BYTES = 12;
+
+/** What a plain poll fetches from one connector. */
+export type Fetch = Readonly<{ rows: number; bytes: number }>;
+
+/** Copies pay once a plain poll fetches `leastRows`. They then hold up to `mostRows`, if that is given. */
+export type Prospect =
+  Readonly<{ ok: true; leastRows: number; mostRows: number | undefined }> | Readonly<{ ok: false; reason: string }>;
+
+export function stepsByConnector(steps: readonly Step[]): Map<ActiveConnector, Step[]> {
+  return new Map(steps.map(({ active }) => [active, steps.filter((step) => step.active === active)]));
+}
+
+/** `steps` are all that a plain poll asks of `active`. */
+export function prospectOf({ source }: ActiveConnector, steps: readonly Step[]): Prospect {
+  if (!source.whyNoChecksums) return { ok: false, reason: "it has no checksums" };
+  const tables = steps.flatMap(tablesOf);
+  const reasons = tables.map(({ table }) => source.whyNoChecksums?.(table));
+  const sizes = tables.map(({ table }) => table.estimatedRows ?? Number.POSITIVE_INFINITY);
+  // A table with no checksums is fetched whole at every poll, which will do for a small one beside large ones.
+  const [reason] = reasons.filter((each, at) => each && (reasons.every(Boolean) || (sizes[at] ?? 0) >= MIN_ROWS));
+  if (reason) return { ok: false, reason };
+  if (steps.every(onlyFilters)) return { ok: true, leastRows: MIN_ROWS, mostRows: undefined };
+
+  const mostRows = sizes.reduce((sum, rows) => sum + rows, 0);
+  if (!Number.isFinite(mostRows)) return { ok: false, reason: "the size of a table is not known" };
+  const leastRows = Math.max(MIN_ROWS, Math.ceil(mostRows / HASHED_ROWS_A_FETCH));
+  return { ok: true, leastRows, mostRows };
+}
+
+/** `room` is the bytes that copies may take. */
+export function pays(prospect: Prospect, { rows, bytes }: Fetch, room: number): boolean {
+  return prospect.ok && rows >= prospect.leastRows && (bytes * (prospect.mostRows ?? rows)) / rows <= room;
+}
+
+/** What the steps fetch, if that can be told without running them: they read whole tables. */
+export function foreseen(steps: readonly Step[]): Fetch | undefined {
+  const whole = (step: Step) =>
+    onlyFilters(step) &&
+    (step.kind === "scan"
+      ? step.predicates.length === 0
+      : nodesOf(step.leaf.query.plan).every((node) => node.kind !== "select"));
+  if (!steps.every(whole)) return undefined;
+  let [rows, bytes] = [0, 0];
+  for (const step of steps) {
+    const own = tablesOf(step)[0]?.table.estimatedRows ?? 0;
+    rows += own;
+    bytes += own * VALUE_BYTES * (step.kind === "scan" ? step.columns : step.leaf.columns).length;
+  }
+  return { rows, bytes };
+}
+
+function tablesOf(step: Step): UsedTable[] {
+  if (step.kind === "scan") return [step.used];
+  return leavesOf(step.leaf.query.plan).flatMap((leaf) => (isTable(leaf) ? leaf.used : []));
+}
+
+/** Whether it fetches the very rows that a copy would hold, however large their table is. */
+function onlyFilters(step: Step): boolean {
+  if (step.keys.length > 0) return false;
+  if (step.kind === "scan") return !step.limit;
+  const nodes = nodesOf(step.leaf.query.plan);
+  // A condition above a computed column may not reach the scan.
+  return nodes.every((node) =>
+    node.kind === "select"
+      ? node.inputs.length === 1 && node.inputs[0]?.kind === "scan"
+      : ["scan", "project", "sort"].includes(node.kind),
+  );
+}
+
+/** Copies that had to be fetched whole this often in a row cost more than they save. */
+const MAX_WHOLE_FETCHES = 3;
+/** How many polls go the plain way after copies were given up. It doubles each time that they do not last. */
+const FIRST_REST = 4;
+const MAX_REST = 256;
+/** Copies that have grown or shrunk this many times over are decided on again. */
+const DRIFT = 4;
+
+/** Decides, from what one query's polls cost, whether they keep copies of tables. */
+export class CopyKeeper {
+  copies: Copies | undefined;
+  readonly #query: QueryRunner;
+  readonly #environment: PollEnvironment;
+  #firstRows: number | undefined;
+  #wholeFetches = 0;
+  #rest = 0;
+  /** In polls, not milliseconds. */
+  readonly #backoff = new Backoff(FIRST_REST, MAX_REST);
+  #observed = false;
+
+  constructor(query: QueryRunner, environment: PollEnvironment) {
+    this.#query = query;
+    this.#environment = environment;
+  }
+
+  /** With a plain run that has not fetched yet. */
+  foresee(run: Run): void {
+    if (!this.#observed) this.#consider(run, foreseen);
+  }
+
+  /** With a plain run that has succeeded. */
+  observe(run: Run): void {
+    this.#observed = true;
+    if (this.#rest > 0 && --this.#rest > 0) return;
+    this.#consider(run, (steps) => {
+      const stages = steps.flatMap((step) => run.fetched.get(step)?.stage ?? []);
+      const sum = (figure: keyof Fetch) => stages.reduce((total, stage) => total + stage[figure], 0);
+      return { rows: sum("rows"), bytes: sum("bytes") };
+    });
+  }
+
+  /** After a poll over the copies has succeeded. */
+  async review({ updates }: CopiedRun): Promise<void> {
+    const rows = this.copies?.rows ?? 0;
+    const replaced = [...updates.values()].filter(({ update }) => update === "replaced");
+    const whole = replaced.reduce((sum, { copy }) => sum + copy.rows, 0) > rows / 2;
+    if (this.#firstRows !== undefined) this.#wholeFetches = whole ? this.#wholeFetches + 1 : 0;
+    if (!whole) this.#backoff.reset();
+    this.#firstRows ??= rows;
+    if (this.#wholeFetches >= MAX_WHOLE_FETCHES) await this.#giveUp();
+    else if (rows === 0 || rows > DRIFT * this.#firstRows || rows < this.#firstRows / DRIFT) await this.close();
+  }
+
+  /** A poll over the copies has failed where a plain one did not. */
+  async blame(error: unknown): Promise<void> {
+    this.#environment.warn(`a poll read everything, since using checksums failed: ${messageOf(error)}`);
+    await this.#giveUp();
+  }
+
+  /** A poll over the copies was stopped. Filling them takes longer than a plain poll, and may never fit a time limit. */
+  async interrupted(): Promise<void> {
+    if (this.#firstRows === undefined) await this.#giveUp();
+  }
+
+  /** Never throws. */
+  async close(): Promise<void> {
+    const { copies } = this;
+    this.copies = this.#firstRows = undefined;
+    this.#wholeFetches = 0;
+    this.#observed = true;
+    await copies?.close();
+  }
+
+  #giveUp(): Promise<void> {
+    this.#rest = this.#backoff.nextMs();
+    return this.close();
+  }
+
+  #consider(run: Run, fetchOf: (steps: readonly Step[]) => Fetch | undefined): void {
+    const { fast, copyBudget } = this.#environment;
+    if (!fast || this.copies) return;
+    const paying = [...stepsByConnector(run.plan.steps)].filter(([active, steps]) => {
+      const fetch = active.source.whyNoChecksums && fetchOf(steps);
+      return fetch && pays(prospectOf(active, steps), fetch, copyBudget.free);
+    });
+    const names = new Set(paying.map(([active]) => active.name));
+    if (names.size > 0) this.copies = new Copies(this.#query, names, this.#environment);
+  }
+}
