@@ -1,49 +1,54 @@
-/** Rows as JSON text. */
+import type { RpcError } from "../protocol/errors.js";
+
+/** Rows, each as the text of a JSON array. */
 export interface DeltaPart {
   readonly added: readonly string[];
   readonly deleted: readonly string[];
 }
 
-/** A difference of bags, which may be larger than memory. */
+export type Parts = AsyncIterable<DeltaPart> | Iterable<DeltaPart>;
+
+/** The change of a query's result: a difference of bags, which may be larger than memory. */
 export interface Delta {
+  /** Its place in its log. A durable log gives it the same number after a restart. */
+  readonly seq: number;
   /** When the data was looked at. */
   readonly time: Date;
-  /** It is the first of its query, so every later change will be reported. */
+  /** It is the first report of its query, so every later change will be reported. */
   readonly initial: boolean;
-  /** Deletions come first. It can be read once, and may fail midway. */
-  readonly parts: AsyncIterable<DeltaPart> | Iterable<DeltaPart>;
+  /** Deletions come first. Every reading gives the same rows in the same order, and may fail midway. */
+  parts(signal: AbortSignal): Parts;
 }
 
-/**
- * Where a watched query reports: a connection, or anything else that can take deltas. No call overlaps another, but for
- * `skipped`. Nothing may go out after `signal` has aborted.
- */
-export interface Recipient {
-  /** Resolves once the whole delta is on its way. After a rejection, the next delta covers the same changes again. */
+/** A client of a watched query, in any protocol. Nothing may go out after `signal` has aborted. */
+export interface Subscriber {
+  /** Resolves once the whole delta is on its way. */
   deliver(delta: Delta, signal: AbortSignal): Promise<void>;
-  /** The baseline is set, and no initial delta was asked for. */
+  /** The query has its baseline, and no initial delta says so. */
   ready(time: Date, signal: AbortSignal): Promise<void>;
-  failed(time: Date, error: unknown, signal: AbortSignal): Promise<void>;
-  /** A poll came due while another was running. */
-  skipped(time: Date): void;
+  /** It also withdraws the pieces of a delta that was cut short. */
+  failed(time: Date, error: RpcError, signal: AbortSignal): Promise<void>;
+  /** A poll came due while another was running. This is the one call that may overlap another. */
+  skipped?(time: Date): void;
 }
 
-/** The whole delta, if its parts are at hand and take at most `bytes`. Such parts can be read again. */
-export function onePiece(parts: Delta["parts"], bytes: number): DeltaPart | undefined {
+/** The whole delta, if its parts are at hand and take at most `bytes`. */
+export function onePiece(parts: Parts, bytes: number): DeltaPart | undefined {
   if (!(Symbol.iterator in parts)) return undefined;
   const [added, deleted]: [string[], string[]] = [[], []];
   let size = 0;
   for (const part of parts) {
+    for (const row of part.added) size += row.length;
+    for (const row of part.deleted) size += row.length;
+    if (size > bytes) return undefined;
     for (const row of part.added) added.push(row);
     for (const row of part.deleted) deleted.push(row);
   }
-  for (const row of added) size += row.length;
-  for (const row of deleted) size += row.length;
-  return size <= bytes ? { added, deleted } : undefined;
+  return { added, deleted };
 }
 
 /** Joins parts into pieces of about `bytes`. The last piece has `more` false; an empty delta is one empty piece. */
-export async function* inPieces(parts: Delta["parts"], bytes: number): AsyncGenerator<DeltaPart & { more: boolean }> {
+export async function* inPieces(parts: Parts, bytes: number): AsyncGenerator<DeltaPart & { more: boolean }> {
   let piece: Record<keyof DeltaPart, string[]> = { added: [], deleted: [] };
   let size = 0;
   for await (const part of parts) {
@@ -59,4 +64,22 @@ export async function* inPieces(parts: Delta["parts"], bytes: number): AsyncGene
     }
   }
   yield { ...piece, more: false };
+}
+
+/** The JSON text of each value of a row. Parsing and writing them again could change their digits. */
+export function valuesOf(row: string): string[] {
+  const values: string[] = [];
+  let [depth, start] = [0, 0];
+  for (let at = 0; at < row.length; at++) {
+    const char = row[at];
+    if (char === '"') {
+      for (at++; at < row.length && row[at] !== '"'; at++) if (row[at] === "\\") at++;
+    } else if (char === "[" || char === "{") {
+      if (depth++ === 0) start = at + 1;
+    } else if (char === "," ? depth === 1 : (char === "]" || char === "}") && --depth === 0) {
+      values.push(row.slice(start, at));
+      start = at + 1;
+    }
+  }
+  return values;
 }

@@ -5,17 +5,23 @@ import { Waiter } from "../util/waiter.js";
 
 /** A longer text waits for its reader outside the heap. */
 const LONG_TEXT = 1 << 16;
-const DELTAS_AT_ONCE = 4;
+const MAX_LARGE_DELTAS = 4;
+const SENT = Promise.resolve();
+
+type Sender = Readonly<{ send(): void; waiter: Waiter<void> }>;
 
 /**
- * What is on its way to one reader. Nothing is ever dropped: whoever has much to send waits for `room` first, so a
+ * What is on its way to one reader. Nothing is ever dropped: whoever has much to send awaits `drained` first, so a
  * slow reader slows its own senders, and the buffer stays bounded.
  */
 export class Outbox {
   readonly #stream: Writable;
   readonly #fullBytes: number;
-  readonly #turns = new Semaphore(DELTAS_AT_ONCE);
+  readonly #turns = new Semaphore(MAX_LARGE_DELTAS);
   #drained: Promise<void> | undefined;
+  #senders: Sender[] = [];
+  /** The senders that gave up are cleared out at this length. */
+  #compactAt = 0;
 
   constructor(stream: Writable, fullBytes = 1 << 20) {
     this.#stream = stream;
@@ -40,62 +46,48 @@ export class Outbox {
   /** Resolves when more may be written. The owner of a stream that closes has to abort `signal`. */
   async drained(signal: AbortSignal): Promise<void> {
     while (this.isFull) {
-      this.#drained ??= new Promise((resolve) =>
-        this.#stream.once("drain", () => {
-          this.#drained = undefined;
-          resolve();
-        }),
-      );
-      await untilAborted(this.#drained, signal);
+      await untilAborted(this.#nextDrain(), signal);
     }
     signal.throwIfAborted();
   }
 
-  /** Runs `send` once there is room. Few run at once, since each holds a part of its delta in memory. */
-  inTurn(send: () => Promise<void>, signal: AbortSignal): Promise<void> {
+  /** Runs `send` once the buffer has capacity. Few run at once, since each holds a part of its delta in memory. */
+  sendLarge(send: () => Promise<void>, signal: AbortSignal): Promise<void> {
     return this.#turns.use(() => this.drained(signal).then(send), signal);
   }
-}
 
-const SENT = Promise.resolve();
-
-type Sender = Readonly<{ send(): void; waiter: Waiter<void> }>;
-
-/** Small messages that wait for room in one outbox. They leave in bulk, with none of the turns that large ones take. */
-export class Line {
-  readonly #outbox: Outbox;
-  /** Its own, since a listener on a signal that others share would keep a closed outbox alive. */
-  readonly #patient = new AbortController().signal;
-  #senders: Sender[] = [];
-  /** Those that gave up are cleared out at this length. */
-  #crowded = 0;
-
-  constructor(outbox: Outbox) {
-    this.#outbox = outbox;
-  }
-
-  /** Calls `send` once there is room. `signal` must not have aborted yet. */
-  whenRoom(send: () => void, signal: AbortSignal): Promise<void> {
-    if (this.#senders.length === 0 && !this.#outbox.isFull) {
+  /** Calls `send` once the buffer has capacity: at once if it has. Waiting messages leave in bulk. */
+  sendSmall(send: () => void, signal: AbortSignal): Promise<void> {
+    if (this.#senders.length === 0 && !this.isFull) {
       send();
       return SENT;
     }
     const waiter = new Waiter<void>(signal);
     const length = this.#senders.push({ send, waiter });
-    if (length === 1) void this.#drain();
-    else if (length > this.#crowded) {
+    if (length === 1) void this.#sendWaiting();
+    else if (length > this.#compactAt) {
       this.#senders = this.#senders.filter(({ waiter }, at) => waiter.open || at === 0);
-      this.#crowded = 2 * this.#senders.length;
+      this.#compactAt = 2 * this.#senders.length;
     }
     return waiter.outcome;
   }
 
-  async #drain(): Promise<void> {
+  #nextDrain(): Promise<void> {
+    this.#drained ??= new Promise((resolve) =>
+      this.#stream.once("drain", () => {
+        this.#drained = undefined;
+        resolve();
+      }),
+    );
+    return this.#drained;
+  }
+
+  async #sendWaiting(): Promise<void> {
     while (this.#senders.length > 0) {
-      await this.#outbox.drained(this.#patient);
+      while (this.isFull) await this.#nextDrain();
       let sent = 0;
       for (const { send, waiter } of this.#senders) {
-        if (this.#outbox.isFull) break;
+        if (this.isFull) break;
         if (waiter.open) send();
         waiter.answer();
         sent++;

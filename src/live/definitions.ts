@@ -38,22 +38,22 @@ export class Definitions {
   }
 
   createSink(name: string, from: string, options: Options, ifNotExists: boolean): Promise<void> {
-    const { objects, outlets, pipeline } = this.#live;
+    const { objects, sinkTargets, pipeline } = this.#live;
     return this.#create("sink", name, ifNotExists, async () => {
       const { table } = objects.find(from, "source", "stream");
       const initial = options.get("initial") ?? true;
       if (typeof initial !== "boolean") throw schemaError(name, `${name}: "initial" is TRUE or FALSE`);
-      const target = await outlets.check(name, new Map([...options].filter(([option]) => option !== "initial")));
+      const target = await sinkTargets.check(name, new Map([...options].filter(([option]) => option !== "initial")));
       const sink = new Sink({ name, id: randomUUID(), from: table.name, target }, table);
       await pipeline.transact((txn) => {
         objects.checkFree(name);
         objects.checkPresent(table);
-        const pathOf = ({ definition: { target } }: Sink) => (target.type === "file" ? target.path : undefined);
+        const pathOf = ({ definition: { target } }: Sink) => ("path" in target ? target.path : undefined);
         const rival = objects.ofKind("sink").find((other) => pathOf(other) && pathOf(other) === pathOf(sink));
         if (rival) throw schemaError(name, `${name}: the sink ${rival.name} writes to this file`);
         if (initial) pipeline.checkMemory(table.bytes);
         this.#register(sink, txn);
-        if (initial) sink.queue(txn, table.entries(), true);
+        if (initial) sink.log.add(txn, table.entries(), true);
         this.#live.startSink(sink);
       });
     });

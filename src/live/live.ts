@@ -1,6 +1,6 @@
 import { join } from "node:path";
 import type { Engine } from "../engine/engine.js";
-import type { Webhooks } from "../feed/consumers/webhook/webhooks.js";
+import type { ConsumerPolicy } from "../feed/consumers/consumer.js";
 import { ErrorCode, RpcError } from "../protocol/errors.js";
 import type { PipelineStatus } from "../protocol/live.js";
 import { HEAP_BYTES } from "../util/heap.js";
@@ -14,8 +14,8 @@ import { Objects } from "./objects.js";
 import { replay } from "./recovery.js";
 import { type CacheClock, DatabaseCache } from "./replicas/cache/database-cache.js";
 import { RunningQueries } from "./running.js";
-import { Outlets } from "./sinks/outlets.js";
 import type { Sink } from "./sinks/sink.js";
+import { SinkTargets } from "./sinks/targets.js";
 import { Journal } from "./storage/journal.js";
 import { Pipeline } from "./transactions/pipeline.js";
 import { Views } from "./views/views.js";
@@ -28,11 +28,9 @@ const DEFAULT_MEMORY_SHARE = 0.4;
 
 export interface LiveOptions {
   readonly engine: Engine;
-  readonly webhooks: Webhooks;
+  readonly consumerPolicy: ConsumerPolicy;
   /** Encrypts the settings of webhook sinks on disk. */
   readonly storeKey?: string | undefined;
-  /** Clients choose no files then, so no sink writes one. */
-  readonly onlyConfiguredConnectors?: boolean | undefined;
   /** Without it, nothing outlives the process. */
   readonly dataDir?: string | undefined;
   readonly bufferSize?: number | undefined;
@@ -49,7 +47,7 @@ export class Live {
   readonly engine: Engine;
   readonly pipeline: Pipeline;
   readonly objects: Objects;
-  readonly outlets: Outlets;
+  readonly sinkTargets: SinkTargets;
   readonly cache: DatabaseCache;
   readonly views = new Views(this);
   readonly writes = new Writes(this);
@@ -67,8 +65,7 @@ export class Live {
     this.#journal = dataDir === undefined ? undefined : new Journal(join(dataDir, LIVE));
     this.pipeline = new Pipeline({ bufferSize, memoryBytes, warn }, this.#journal);
     this.objects = new Objects(engine.connectors, this.pipeline);
-    const files = options.onlyConfiguredConnectors ? undefined : engine.connectors.files;
-    this.outlets = new Outlets(files, options.webhooks, options.storeKey);
+    this.sinkTargets = new SinkTargets(options.consumerPolicy, options.storeKey);
     this.cache = new DatabaseCache(engine, this.pipeline, clock);
     const interval = options.checkpointInterval ?? DEFAULT_CHECKPOINT_INTERVAL_S;
     this.#checkpoints =
@@ -131,12 +128,7 @@ export class Live {
 
   /** Does nothing while the pipeline is stopped. */
   startSink(sink: Sink): void {
-    const log = (record: string) => {
-      this.#journal?.append([[record]]);
-      // If this fails, the record goes with the next write.
-      this.#journal?.sync().catch(() => {});
-    };
-    if (!this.#stopped) sink.start(this.outlets.open(sink), log, this.pipeline.settings.warn);
+    if (!this.#stopped) sink.start(this.sinkTargets.open(sink), this.#journal, this.pipeline.settings.warn);
   }
 
   async close(): Promise<void> {

@@ -50,11 +50,11 @@ export function replay(bytes: Buffer, live: Live): void {
     case "delta": {
       const sink = objects.find(record.name, "sink");
       const { seq, initial } = record;
-      sink.recover({ seq, initial, time: new Date(record.time) }, bytes);
+      sink.log.recover({ seq, initial, time: new Date(record.time) }, bytes);
       return;
     }
     case "delivered":
-      objects.find(record.name, "sink").acknowledge(record.seq);
+      objects.find(record.name, "sink").log.acknowledge(record.seq);
       return;
     case "stalled": {
       const watermarks = record.watermarks.map((text) => (text === null ? undefined : readInstant(text)));
@@ -86,7 +86,7 @@ export function snapshot(objects: readonly LiveObject[], moment: Snapshot): Iter
       object.kind === "source" && table.watermark !== undefined ? [watermarkRecord(name, table.watermark)] : [];
     const state =
       object.kind === "sink"
-        ? object.snapshot()
+        ? object.log.snapshot()
         : object.kind === "stream" && object.stall
           ? object.stallRecords()
           : watermark;

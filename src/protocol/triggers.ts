@@ -16,6 +16,8 @@ export interface TriggerListing {
   readonly key: readonly string[];
   /** Where its deltas are posted, without secrets. */
   readonly webhook: string | null;
+  /** The file that its deltas are appended to, if there is one. */
+  readonly file?: string;
   readonly paused: boolean;
   /** It is declared in the server's configuration. */
   readonly configured: boolean;

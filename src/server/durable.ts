@@ -1,16 +1,15 @@
 import { join } from "node:path";
 import type { ActiveConnectors } from "../engine/connectors/active-connectors.js";
 import type { Engine } from "../engine/engine.js";
-import type { Watch } from "../engine/statement.js";
-import type { WebhookSender } from "../feed/feed.js";
+import type { ConsumerPolicy } from "../feed/consumers/consumer.js";
 import { ErrorCode, RpcError } from "../protocol/errors.js";
+import type { InitialReport } from "../protocol/types.js";
 import type { Place } from "../store/store.js";
 import { Vault } from "../store/vault.js";
-import type { Binding, TriggerQuery } from "../triggers/durable/definition.js";
-import type { OpenTriggers } from "../triggers/durable/open.js";
-import type { Dispatch } from "../triggers/durable/orders.js";
-import type { TransientSettings } from "../triggers/durable/transient-watch.js";
 import type { Triggers } from "../triggers/durable/triggers.js";
+import type { OpenTriggers } from "../triggers/open.js";
+import type { PollExecutor } from "../triggers/polls/executor.js";
+import type { TransientBaseline } from "../triggers/polls/transient-baseline.js";
 import { untilAborted } from "../util/abort.js";
 import type { Clock } from "../util/clock.js";
 import { Semaphore } from "../util/semaphore.js";
@@ -39,8 +38,8 @@ export interface Durable {
   readonly place: Place;
   /** Empty while a temporary store has not been needed. */
   readonly storeId: string;
-  /** For an unnamed polled query whose polls go to `dispatch`. Its baseline is in the store until it is closed. */
-  storedWatch(query: TriggerQuery, binding: Binding, settings: TransientSettings): Promise<Watch>;
+  /** For an unnamed polled query whose polls go to workers. It is in the store until it is closed. */
+  transientBaseline(reportInitial: InitialReport): Promise<TransientBaseline>;
   figures(): DurableFigures;
   /** Rejects if the store cannot be read. */
   check(signal: AbortSignal): Promise<void>;
@@ -53,31 +52,18 @@ interface DurableOptions {
   readonly settings: Settings;
   readonly dataDir: string;
   readonly triggers: ConfiguredTriggers;
-  readonly webhooks: WebhookSender;
+  readonly consumerPolicy: ConsumerPolicy;
   readonly engine: Engine;
   readonly log: Log;
   readonly clock: Clock;
-  /** Runs each poll. By default that is done at once, in this process. */
-  readonly dispatch?: Dispatch | undefined;
-  /** Told when this server orders no more polls of a baseline. */
-  readonly release?: ((number: number) => void) | undefined;
-  /** Told of each tick that comes during a poll. */
-  readonly skipped?: (() => void) | undefined;
-  /** Told of each poll that fails before it can be dispatched. */
-  readonly unbound?: ((dueAt: number, error: unknown) => void) | undefined;
+  readonly executor: PollExecutor;
   /** Other processes read the store, so a temporary one too is made at once, and has the activations. */
   readonly workers?: boolean | undefined;
 }
 
 /** Opens the store, and brings back its connectors and triggers. A temporary store is made for its first trigger. */
 export async function openDurable(options: DurableOptions): Promise<Durable> {
-  const { settings, dataDir, engine, log, clock, webhooks, workers = false } = options;
-  const {
-    dispatch = (poll, signal) => poll.here(signal),
-    release = () => {},
-    skipped = () => {},
-    unbound = () => {},
-  } = options;
+  const { settings, dataDir, engine, log, clock, consumerPolicy, executor, workers = false } = options;
   const url = settings.store;
   if (url && !/^postgres(ql)?:\/\//i.test(url)) throw new Error("the store must be a postgres:// URL");
   const configured = configuredDefinitions(options.triggers);
@@ -91,11 +77,10 @@ export async function openDurable(options: DurableOptions): Promise<Durable> {
 
   const open = async () => {
     if (phase === "closed") throw new RpcError(ErrorCode.cancelled, "the server is shutting down");
-    const { openTriggers } = await import("../triggers/durable/open.js");
+    const { openTriggers } = await import("../triggers/open.js");
     const forClient = (error: unknown) => errorForClient(error, log);
     opened = await openTriggers({
-      ...{ dispatch, release, skipped, unbound },
-      ...{ engine, clock, webhooks, warn, forClient, place, vault, configured, workers },
+      ...{ engine, clock, consumerPolicy, executor, warn, forClient, place, vault, configured, workers },
       dataDir: settings.dataDir && dataDir,
       maxBacklog: settings.maxBacklog ?? 1000,
       maxTriggers: settings.maxTriggers ?? 10_000,
@@ -127,7 +112,7 @@ export async function openDurable(options: DurableOptions): Promise<Durable> {
     get storeId() {
       return opened?.store.id ?? "";
     },
-    storedWatch: async (query, binding, settings) => (await opening()).storedWatch({ query, binding }, settings),
+    transientBaseline: async (reportInitial) => (await opening()).transientBaseline(reportInitial),
     figures: () => ({ ...(opened?.triggers.figures() ?? NO_TRIGGERS), servers: opened?.servers() ?? 1 }),
     async check(signal) {
       if (opened) await untilAborted(opened.store.trigger(""), signal);

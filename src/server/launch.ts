@@ -1,7 +1,6 @@
 import { mkdir, mkdtemp, rm } from "node:fs/promises";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
-import { Webhooks } from "../feed/consumers/webhook/webhooks.js";
 import { Live } from "../live/live.js";
 import { messageOf } from "../protocol/errors.js";
 import { claimDataDir } from "../store/data-dir.js";
@@ -86,13 +85,22 @@ export async function launch(options: ServerOptions, launchOptions: LaunchOption
           });
     if (workers) releases.add(() => workers.close());
     const scheduler = new Scheduler({ engine, clock, parallelism: settings.parallelism, workers });
-    const { dispatch, release, skipped, unbound } = scheduler;
-    const scheduling = { dispatch, release, skipped, unbound, workers: workers !== undefined };
-    const webhooks = new Webhooks(settings.webhookHosts ?? []);
-    const durable = await openDurable({ settings, dataDir, triggers, webhooks, engine, log, clock, ...scheduling });
+    const { webhookHosts = [], onlyConfiguredConnectors = false } = settings;
+    const consumerPolicy = { webhookHosts, onlyConfiguredConnectors, files: engine.connectors.files };
+    const scheduling = { executor: scheduler, workers: workers !== undefined };
+    const durable = await openDurable({
+      settings,
+      dataDir,
+      triggers,
+      consumerPolicy,
+      engine,
+      log,
+      clock,
+      ...scheduling,
+    });
     releases.add(durable.close);
     await workers?.start(durable);
-    const live = await Live.open({ ...settings, engine, webhooks, clock, warn: warnTo(log) });
+    const live = await Live.open({ ...settings, engine, consumerPolicy, clock, warn: warnTo(log) });
     releases.add(() => live.close());
     const monitor = new Monitor({ engine, scheduler, durable, live, schedulerName: settings.scheduler ?? "embedded" });
     const services = { engine, log, clock, scheduler, durable, live, monitor, limits, tokens: settings };

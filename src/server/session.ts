@@ -1,6 +1,7 @@
 import type { Engine } from "../engine/engine.js";
 import { cursorOver } from "../engine/execution/cursor.js";
 import type { BoundStatement, ResultColumn, RowBatch, Statement } from "../engine/statement.js";
+import type { Subscriber } from "../feed/delta.js";
 import type { Outbox } from "../feed/outbox.js";
 import type { Live } from "../live/live.js";
 import type { CachedResult } from "../live/replicas/cache/cached-result.js";
@@ -8,10 +9,11 @@ import { withoutEmitClause } from "../live/views/views.js";
 import { ErrorCode, RpcError } from "../protocol/errors.js";
 import { withTimeLimit } from "../protocol/time-limit.js";
 import type { Explanation, Language, QueryText, TableListing } from "../protocol/types.js";
+import type { PollSettings } from "../triggers/definition.js";
 import { Attachment } from "../triggers/durable/attachment.js";
 import type { Triggers } from "../triggers/durable/triggers.js";
-import { type DueWatch, Poller, type PollSettings } from "../triggers/poller.js";
-import { checkPeriods } from "../triggers/schedule/schedule.js";
+import { PolledQuery } from "../triggers/polled-query.js";
+import { checkPeriods, type Schedule } from "../triggers/schedule/schedule.js";
 import { NEVER, untilAborted } from "../util/abort.js";
 import { type Clock, systemClock } from "../util/clock.js";
 import { MORE_HEAP } from "../util/heap.js";
@@ -21,9 +23,8 @@ import type { Tokens } from "./access.js";
 import type { Durable } from "./durable.js";
 import { HandleNumbers, Handles } from "./handles.js";
 import { type Limits, PACING } from "./limits.js";
-import type { Log } from "./log.js";
+import { errorForClient, type Log } from "./log.js";
 import type { Monitor } from "./operations/monitor.js";
-import { type ClientRecipient, logged } from "./poll-log.js";
 import { type BatchRequest, isOneSmallBatch, ResultSet } from "./result-set.js";
 import type { Call } from "./rpc/dialect.js";
 import type { LiveQuery } from "./rpc/native/live-queries.js";
@@ -60,9 +61,10 @@ export interface PreparedQuery {
 }
 
 export interface PollRequest extends QueryRequest, PollSettings {
+  readonly schedule: Schedule;
   /** Run nothing until the first `pollNow`. */
   readonly delay: boolean;
-  recipient(handle: number, columns: readonly ResultColumn[]): ClientRecipient;
+  subscriber(handle: number, columns: readonly ResultColumn[]): Subscriber;
 }
 
 export interface Rows extends RowBatch {
@@ -84,7 +86,7 @@ export class Session {
   readonly #numbers = new HandleNumbers();
   readonly resultSets: Handles<ResultSet>;
   readonly preparedQueries: Handles<PreparedQuery>;
-  readonly polledQueries: Handles<Poller | Attachment>;
+  readonly polledQueries: Handles<PolledQuery | Attachment>;
   readonly limits: Limits;
   readonly #services: Services;
   readonly liveQueries: Handles<LiveQuery>;
@@ -231,21 +233,34 @@ export class Session {
     request: PollRequest,
     call: Call,
   ): Promise<{ handle: number; columns: readonly ResultColumn[] }> {
-    const { clock, log, scheduler } = this.#services;
-    checkPeriods(request.schedule, this.limits.shortestPeriodSeconds);
-    const { columns, open } = await this.#work(call, undefined, (signal) => this.#bindPolled(request, signal));
+    const { clock, log, scheduler: executor } = this.#services;
+    const { schedule, reportInitial, reportUnchanged, timelimit } = request;
+    checkPeriods(schedule, this.limits.shortestPeriodSeconds);
+    const { query, binding, bound, stored } = await this.#work(call, undefined, (signal) =>
+      this.#bindPolled(request, signal),
+    );
+    const { columns } = binding;
     const handle = this.polledQueries.add((handle) => {
-      const recipient = logged(request.recipient(handle, columns), log.child({ handle }));
+      const subscriber = request.subscriber(handle, columns);
       const cancel = (reason: RpcError) => {
         this.polledQueries.close(handle);
-        void recipient.failed(new Date(clock.now()), reason, NEVER);
+        void subscriber.failed(new Date(clock.now()), reason, NEVER);
       };
-      const watch = this.live.running.watch(open(), { query: request.query, columns, cancel });
-      const skipped = (time: Date) => {
-        scheduler.skipped();
-        recipient.skipped(time);
-      };
-      return new Poller(watch, { ...recipient, skipped }, request, clock);
+      const polled = new PolledQuery({
+        query,
+        binding,
+        schedule,
+        reportInitial,
+        reportUnchanged,
+        timelimit,
+        subscriber,
+        executor,
+        clock,
+        baseline: stored ? { stored } : { watch: bound.watch() },
+        warn: (message, fields) => log.warn({ handle, ...fields }, message),
+        forClient: (error) => errorForClient(error, log),
+      });
+      return this.live.running.watch(polled, { query: request.query, columns, cancel });
     }, weightOf(call));
     if (!request.delay) this.pollNow(handle, undefined, call);
     return { handle, columns };
@@ -310,8 +325,8 @@ export class Session {
     const bound = await statement.bind(query.inputs, signal);
     const { columns } = bound;
     const binding = { columns, tables: statement.resolved };
-    const stored = scheduler.sendsAway(binding) ? await durable.storedWatch(query, binding, request) : undefined;
-    return { columns, open: (): DueWatch => stored ?? scheduler.watchHere(query, bound.watch()) };
+    const stored = scheduler.isRemote(binding) ? await durable.transientBaseline(request.reportInitial) : undefined;
+    return { query, binding, bound, stored };
   }
 
   #open(

@@ -1,8 +1,8 @@
 import type { JsonRow, ResultColumn } from "../engine/statement.js";
 import { inPieces } from "../feed/delta.js";
 import { partsOf } from "../live/delta-parts.js";
-import { Follower } from "../live/follower.js";
 import type { Live } from "../live/live.js";
+import { SubscriberBuffer } from "../live/subscriber-buffer.js";
 import { watchCondition } from "../live/subscriptions/condition.js";
 import type { Commit } from "../live/transactions/transaction.js";
 import { type Change, RowCodec } from "../live/values/index.js";
@@ -43,6 +43,12 @@ interface Subscription extends SubscriptionRequest {
 
 type Pending = Readonly<{ subscription: Subscription; columns: readonly ResultColumn[]; added: readonly Change[] }>;
 
+type Message = Readonly<
+  | { kind: "rows"; update: number; pending: Pending }
+  | { kind: "combined"; update: number; method: string; all: readonly Pending[] }
+  | { kind: "failure"; subscription: Subscription; error: RpcError; closed: boolean }
+>;
+
 /** One connection's subscriptions, whose notifications go out in the order of their transactions. */
 export class Subscriptions {
   readonly #live: Live;
@@ -51,7 +57,7 @@ export class Subscriptions {
   readonly #open = new Map<string, Subscription>();
   /** By method, what the transaction that is being published has matched so far. */
   readonly #combining = new Map<string, Pending[]>();
-  #feed: Readonly<{ follower: Follower; stop(): void }> | undefined;
+  #feed: Readonly<{ buffer: SubscriberBuffer<Message>; stop(): void }> | undefined;
 
   constructor(live: Live, recipient: SubscriptionRecipient, most: number) {
     this.#most = most;
@@ -132,13 +138,16 @@ export class Subscriptions {
   #follow({ isOpen }: Subscription): void {
     if (this.#feed || !isOpen) return;
     const { pipeline } = this.#live;
-    const follower = new Follower(pipeline, [], (reason) => {
-      const all = [...this.#open.values()];
-      this.close();
-      for (const each of all) this.#recipient.failed(each, reason, true);
+    const buffer = new SubscriberBuffer<Message>(pipeline, [], {
+      send: (message, signal) => this.#send(message, signal),
+      onDisconnect: (reason) => {
+        const all = [...this.#open.values()];
+        this.close();
+        for (const each of all) this.#recipient.failed(each, reason, true);
+      },
     });
-    follower.start();
-    this.#feed = { follower, stop: pipeline.onPublished((commit) => this.#flush(commit)) };
+    buffer.start();
+    this.#feed = { buffer, stop: pipeline.onPublished((commit) => this.#flush(commit)) };
   }
 
   #end(subscription: Subscription): void {
@@ -147,39 +156,51 @@ export class Subscriptions {
     subscription.release?.();
     this.#open.delete(subscription.label);
     if (this.#open.size > 0) return;
-    this.#feed?.follower.close();
+    this.#feed?.buffer.close();
     this.#feed?.stop();
     this.#feed = undefined;
     this.#combining.clear();
   }
 
   #matched(pending: Pending, commit: Commit): void {
-    const { subscription, columns, added } = pending;
-    const { method, label } = subscription;
+    const { subscription, added } = pending;
+    const { method } = subscription;
     if (added.length === 0 || !subscription.isOpen) return;
     if (subscription.combine) {
       this.#combining.set(method, [...(this.#combining.get(method) ?? []), pending]);
       return;
     }
-    const update = commit.number;
-    this.#feed?.follower.push(added, async (signal) => {
-      await untilAborted(subscription.ready, signal);
-      for (const part of addedParts(pending)) {
-        for (const row of part.added) {
-          await this.#recipient.room(signal);
-          if (!subscription.isOpen) return;
-          this.#recipient.row(method, update, { label, columns, rows: [row] });
-        }
-      }
-    });
+    this.#feed?.buffer.push({ kind: "rows", update: commit.number, pending }, added);
   }
 
   #flush({ number }: Commit): void {
     for (const [method, all] of this.#combining) {
       const added = all.flatMap((pending) => pending.added);
-      this.#feed?.follower.push(added, (signal) => this.#sendCombined(method, number, all, signal));
+      this.#feed?.buffer.push({ kind: "combined", update: number, method, all }, added);
     }
     this.#combining.clear();
+  }
+
+  async #send(message: Message, signal: AbortSignal): Promise<void> {
+    if (message.kind === "combined") return this.#sendCombined(message.method, message.update, message.all, signal);
+    if (message.kind === "rows") return this.#sendRows(message.update, message.pending, signal);
+    const { subscription, error, closed } = message;
+    await untilAborted(subscription.ready, signal);
+    if (!subscription.isOpen) return;
+    this.#recipient.failed(subscription, error, closed);
+    if (closed) this.#end(subscription);
+  }
+
+  async #sendRows(update: number, pending: Pending, signal: AbortSignal): Promise<void> {
+    const { subscription, columns } = pending;
+    await untilAborted(subscription.ready, signal);
+    for (const part of addedParts(pending)) {
+      for (const row of part.added) {
+        await this.#recipient.room(signal);
+        if (!subscription.isOpen) return;
+        this.#recipient.row(subscription.method, update, { label: subscription.label, columns, rows: [row] });
+      }
+    }
   }
 
   async #sendCombined(method: string, update: number, all: readonly Pending[], signal: AbortSignal): Promise<void> {
@@ -203,12 +224,7 @@ export class Subscriptions {
   /** The client is told after the rows that came before. */
   #failed(subscription: Subscription, error: RpcError, closed: boolean): void {
     if (closed) subscription.release?.();
-    this.#feed?.follower.push([], async (signal) => {
-      await untilAborted(subscription.ready, signal);
-      if (!subscription.isOpen) return;
-      this.#recipient.failed(subscription, error, closed);
-      if (closed) this.#end(subscription);
-    });
+    this.#feed?.buffer.push({ kind: "failure", subscription, error, closed }, []);
   }
 }
 

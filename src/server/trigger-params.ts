@@ -1,8 +1,9 @@
 import { z } from "zod";
 import { expand } from "../connectors/kit/resolve-settings.js";
+import { CONSUMER_NAMES, type ConsumerName } from "../feed/consumers/index.js";
 import { messageOf } from "../protocol/errors.js";
 import type { QueryText } from "../protocol/types.js";
-import { checkName, type Definition } from "../triggers/durable/definition.js";
+import { checkName, type Definition, triggerError } from "../triggers/definition.js";
 import { parseSchedule } from "../triggers/schedule/schedule.js";
 import { type ConfiguredTriggers, refuseUnknown } from "./config/config-file.js";
 import * as p from "./rpc/params.js";
@@ -20,21 +21,31 @@ export const TRIGGER = {
   timelimit: p.seconds.optional(),
   replace: p.flag.default(false),
   key: z.array(p.text, "must be an array of column names").default([]),
-  webhook: p.anything,
+  ...(Object.fromEntries(CONSUMER_NAMES.map((name) => [name, p.anything])) as Record<ConsumerName, typeof p.anything>),
 };
 
 type TriggerParams = Omit<z.output<z.ZodObject<typeof TRIGGER>>, "query">;
 
 export function definitionOf(name: string, query: QueryText, params: TriggerParams, configured: boolean): Definition {
   checkName(name);
-  const { inputs, schedule, delay, timelimit, key, webhook, replace } = params;
+  const { inputs, schedule, delay, timelimit, key, replace } = params;
+  const [consumer, another] = CONSUMER_NAMES.filter((type) => params[type] != null);
+  if (another) throw triggerError(name, `its deltas go to one place, so give either "${consumer}" or "${another}"`);
   parseSchedule(schedule);
   const reports = { reportInitial: params["report-initial"], reportUnchanged: params["report-unchanged"] };
   return {
     name,
     query: { ...query, inputs, parameterTypes: params["parameter-types"] },
-    settings: { schedule, ...reports, delay, timelimit, key, configured },
-    webhook,
+    settings: {
+      schedule,
+      ...reports,
+      delay,
+      timelimit,
+      key,
+      configured,
+      consumer: consumer === "webhook" ? undefined : consumer,
+    },
+    consumer: consumer && params[consumer],
     replace,
   };
 }
@@ -58,9 +69,12 @@ function configuredDefinition(name: string, given: Record<string, unknown>): Def
     });
     throw new Error(problems.join("; "));
   }
-  const { value: webhook, variables } = expand(data.webhook, process.env);
-  const unset = variables.find((variable) => process.env[variable] === undefined);
-  if (unset) throw new Error(`its webhook uses the environment variable ${unset}, which is not set`);
+  for (const type of CONSUMER_NAMES) {
+    const { value, variables } = expand(data[type], process.env);
+    const unset = variables.find((variable) => process.env[variable] === undefined);
+    if (unset) throw new Error(`its ${type} uses the environment variable ${unset}, which is not set`);
+    data[type] = value;
+  }
   const { query, language = "sql", namespace, dialect } = data;
-  return definitionOf(name, { query, language, namespace, dialect }, { ...data, webhook }, true);
+  return definitionOf(name, { query, language, namespace, dialect }, data, true);
 }

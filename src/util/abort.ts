@@ -32,3 +32,14 @@ export function linkedController(...parents: AbortSignal[]): AbortController & {
     },
   });
 }
+
+/** `items`, until `signal` aborts. The iterator is not closed, so it must hold nothing between its items. */
+export async function* abortable<T>(items: AsyncIterable<T>, signal: AbortSignal): AsyncGenerator<T> {
+  const iterator = items[Symbol.asyncIterator]();
+  for (;;) {
+    signal.throwIfAborted();
+    const next = await untilAborted(iterator.next(), signal);
+    if (next.done) return;
+    yield next.value;
+  }
+}

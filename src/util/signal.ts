@@ -1,6 +1,6 @@
 import { onAbort } from "./abort.js";
 
-/** Wakes whoever waits for news. Reading `rings` before looking, and waiting with it after, misses none. */
+/** Wakes those who wait for a change. A caller that reads `version` before it checks, and waits with that, misses none. */
 export class Signal {
   version = 0;
   readonly #waiting = new Set<() => void>();
@@ -10,7 +10,7 @@ export class Signal {
     for (const wake of this.#waiting) wake();
   }
 
-  /** Resolves once it has rung more than `rings` times. */
+  /** Resolves once `notify` has been called since `version` was read. */
   async wait(version: number, signal: AbortSignal): Promise<void> {
     if (version === this.version && !signal.aborted) {
       let wake = () => {};

@@ -6,7 +6,7 @@ interface LocalTask {
   readonly shape: string;
   /** The polls that have not ended, once it has a slot. */
   running: number;
-  /** Starts each poll, while it has none. */
+  /** The start of each poll, while the task has no slot. */
   readonly waiting: Set<() => void>;
 }
 
@@ -15,7 +15,7 @@ export class LocalSlots {
   readonly #grows: boolean;
   /** The tasks that a poll can still join. */
   readonly #open = new Map<string, LocalTask>();
-  readonly #line = new Set<LocalTask>();
+  readonly #queue = new Set<LocalTask>();
   /** By shape, the tasks that have a slot. */
   readonly #running = new Map<string, number>();
   #slots: number;
@@ -30,47 +30,53 @@ export class LocalSlots {
 
   stats() {
     let waiting = 0;
-    for (const task of this.#line) waiting += task.waiting.size;
+    for (const task of this.#queue) waiting += task.waiting.size;
     return { nodes: 1, slots: this.#slots, freeSlots: this.#slots - this.#busy, waiting, lostTasks: 0 };
   }
 
-  /**
-   * Calls `work` at once if there is a slot for it. It has to call `done` when it ends. `signal` gives up the wait, and
-   * `gaveUp` is then called in its place.
-   */
-  run<T>(
-    shape: string,
-    work: (done: () => void) => Promise<T>,
-    signal: AbortSignal,
-    gaveUp: (reason: unknown) => void,
-  ): Promise<T> {
+  /** Without `granted`, the caller has the slot at once. It then owes a `release`, unless `signal` ends the wait first. */
+  acquire(shape: string, signal: AbortSignal): { task: LocalTask; granted?: Promise<void> } {
     const task = this.#open.get(shape) ?? this.#add(shape);
-    const done = () => this.#end(task);
-    if (!this.#line.has(task)) {
+    if (!this.#queue.has(task)) {
       task.running++;
-      return work(done);
+      return { task };
     }
-    return new Promise((resolve, reject) => {
+    const granted = new Promise<void>((resolve, reject) => {
       const start = () => {
         stop();
         task.running++;
-        resolve(work(done));
+        resolve();
       };
       task.waiting.add(start);
       const stop = onAbort(signal, () => {
         task.waiting.delete(start);
-        if (task.waiting.size === 0 && this.#line.delete(task)) this.#open.delete(shape);
-        gaveUp(signal.reason);
+        if (task.waiting.size === 0 && this.#queue.delete(task)) this.#open.delete(shape);
         reject(signal.reason);
       });
     });
+    return { task, granted };
+  }
+
+  release(task: LocalTask): void {
+    if (--task.running > 0) return;
+    if (this.#open.get(task.shape) === task) this.#open.delete(task.shape);
+    this.#count(task.shape, -1);
+    for (const next of this.#queue) {
+      if (!this.#mayStart(next.shape)) continue;
+      this.#count(next.shape, 1);
+      this.#queue.delete(next);
+      this.#open.delete(next.shape);
+      for (const start of next.waiting) start();
+      next.waiting.clear();
+      return;
+    }
   }
 
   #add(shape: string): LocalTask {
     const task = { shape, running: 0, waiting: new Set<() => void>() };
     this.#open.set(shape, task);
     if (this.#busy === this.#slots && this.#grows) this.#slots++;
-    if (this.#busy === this.#slots || !this.#mayStart(shape)) this.#line.add(task);
+    if (this.#busy === this.#slots || !this.#mayStart(shape)) this.#queue.add(task);
     else {
       this.#count(shape, 1);
       this.#closeAfterTurn();
@@ -94,22 +100,7 @@ export class LocalSlots {
     this.#closing = true;
     setImmediate(() => {
       this.#closing = false;
-      for (const task of this.#open.values()) if (!this.#line.has(task)) this.#open.delete(task.shape);
+      for (const task of this.#open.values()) if (!this.#queue.has(task)) this.#open.delete(task.shape);
     });
-  }
-
-  #end(task: LocalTask): void {
-    if (--task.running > 0) return;
-    if (this.#open.get(task.shape) === task) this.#open.delete(task.shape);
-    this.#count(task.shape, -1);
-    for (const next of this.#line) {
-      if (!this.#mayStart(next.shape)) continue;
-      this.#count(next.shape, 1);
-      this.#line.delete(next);
-      this.#open.delete(next.shape);
-      for (const start of next.waiting) start();
-      next.waiting.clear();
-      return;
-    }
   }
 }

@@ -1,8 +1,8 @@
 import type { TrafficReport } from "../engine/connectors/traffic.js";
 import type { Engine } from "../engine/engine.js";
 import { ErrorCode, RpcError } from "../protocol/errors.js";
-import type { PollJob, PollOutcome } from "../triggers/durable/orders.js";
-import type { StoredPolls } from "../triggers/durable/stored-polls.js";
+import type { PollJob, PollOutcome } from "../triggers/polls/job.js";
+import type { StoredPolls } from "../triggers/polls/stored-polls.js";
 import { linkedController } from "../util/abort.js";
 import type { Answer, Notice, Task, TaskRunner } from "./transport.js";
 
@@ -11,7 +11,7 @@ export interface Outcome extends PollOutcome {
   readonly traffic?: TrafficReport | undefined;
 }
 
-/** Carries out tasks in a worker. */
+/** Runs tasks in a worker. */
 export class Runner implements TaskRunner {
   readonly #engine: Engine;
   readonly #polls: StoredPolls;
@@ -31,8 +31,8 @@ export class Runner implements TaskRunner {
   /** The polls start in one turn, so that they can share work. Those that end in one turn are answered together. */
   async run(task: Task, answer: (answers: readonly Answer[]) => void): Promise<void> {
     if (this.#stopped) return;
-    const orders = (task.jobs as readonly PollJob[]).map((order) => ({ order, stop: linkedController() }));
-    const stops = orders.map(({ stop }) => stop);
+    const jobs = (task.jobs as readonly PollJob[]).map((job) => ({ job, stop: linkedController() }));
+    const stops = jobs.map(({ stop }) => stop);
     let ended: [number, Outcome][] = [];
     const flush = () => {
       const batch = ended;
@@ -43,8 +43,8 @@ export class Runner implements TaskRunner {
       answer(batch);
     };
     this.#tasks.set(task.id, stops);
-    const polls = orders.map(async ({ order, stop }, place) => {
-      const outcome = await this.#polls.run(order, stop.signal);
+    const polls = jobs.map(async ({ job, stop }, place) => {
+      const outcome = await this.#polls.run(job, stop.signal);
       this.#totals.polls++;
       if (outcome.failure && !stop.signal.aborted) this.#totals.errors++;
       if (ended.push([place, outcome]) === 1) setImmediate(flush);

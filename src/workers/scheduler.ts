@@ -1,19 +1,19 @@
+import { hash } from "node:crypto";
 import type { Engine } from "../engine/engine.js";
-import type { Watch } from "../engine/statement.js";
+import type { Changes, Watch } from "../engine/statement.js";
 import { ErrorCode, RpcError } from "../protocol/errors.js";
 import { Superseded } from "../store/errors.js";
-import type { Binding, TriggerQuery } from "../triggers/durable/definition.js";
-import { type DuePoll, type PollJob, type PollOutcome, runsOnlyHere } from "../triggers/durable/orders.js";
-import type { DueWatch } from "../triggers/poller.js";
+import { type Binding, runsOnlyHere, type TriggerQuery } from "../triggers/definition.js";
+import type { DuePoll, PollExecutor } from "../triggers/polls/executor.js";
+import { errorOf, type PollJob, type PollOutcome } from "../triggers/polls/job.js";
+import type { StoredWatch } from "../triggers/polls/stored-watch.js";
 import { linkedController } from "../util/abort.js";
 import type { Clock } from "../util/clock.js";
 import { LocalSlots } from "./local-slots.js";
 import type { PollObserver, SchedulerStats } from "./observer.js";
 import type { RemoteSlots } from "./remote-slots.js";
-import { shapeOf } from "./shape.js";
 import { WorkerLost } from "./transport.js";
 
-type Counts = PollOutcome["delta"];
 type Due = Pick<DuePoll, "named" | "dueAt">;
 
 /** The workers of a scheduler that has any. */
@@ -30,8 +30,8 @@ export interface SchedulerOptions {
   readonly workers: Workers | undefined;
 }
 
-/** Finds each due poll a slot. When a poll is due is not its business. */
-export class Scheduler {
+/** The executor of polls under every scheduler: it finds each poll a slot, here or in a worker. */
+export class Scheduler implements PollExecutor {
   readonly #engine: Engine;
   readonly #clock: Clock;
   readonly #local: LocalSlots;
@@ -54,14 +54,7 @@ export class Scheduler {
     return (this.#workers?.slots ?? this.#local).stats();
   }
 
-  readonly skipped = (): void => this.#observer?.skipped();
-
-  /** A durable trigger's poll has failed before it could be dispatched. */
-  readonly unbound = (dueAt: number, error: unknown): void =>
-    this.#report({ named: true, dueAt }, undefined, undefined, error);
-
-  /** Whether polls of these tables go to workers. */
-  sendsAway(binding: Binding): boolean {
+  isRemote(binding: Binding): boolean {
     const workers = this.#workers;
     if (!workers || runsOnlyHere(this.#engine, binding)) return false;
     return binding.tables.every(({ connector }) => {
@@ -70,114 +63,104 @@ export class Scheduler {
     });
   }
 
-  /** `watch`, with its polls in the slots of this process. */
-  watchHere(query: TriggerQuery, watch: Watch): DueWatch {
-    const shape = shapeOf(query);
-    return {
-      poll: (signal, dueAt) => this.#here(shape, { named: false, dueAt }, () => watch.poll(signal), signal),
-      close: () => watch.close(),
-    };
-  }
-
-  /** Runs a poll of a baseline in the store. If it is lost with its worker, it runs again. */
-  readonly dispatch = async (poll: DuePoll, signal: AbortSignal): Promise<Counts> => {
-    const shape = shapeOf(poll.query);
-    for (;;) {
-      const wait = this.#limitWait(poll.timelimit, signal);
-      try {
-        const slots = this.sendsAway(poll.binding) && this.#workers?.slots;
-        if (slots) return await this.#away(slots, shape, poll, wait);
-        const run = () => {
-          wait.over();
-          return poll.here(signal);
-        };
-        return await this.#here(shape, poll, run, wait.signal);
-      } catch (error) {
-        if (!(error instanceof WorkerLost)) throw error;
-      } finally {
-        wait.end();
-      }
-    }
-  };
-
-  /** The baseline with this number is not polled from here any more. */
-  readonly release = (number: number): void => this.#workers?.slots.release(number);
-
-  /** A poll's own time limit starts with its slot, so the wait for one gets the same limit again. */
-  #limitWait(seconds: number | undefined, parent: AbortSignal): Wait {
-    if (seconds === undefined) return { signal: parent, over() {}, end() {} };
-    const controller = linkedController(parent);
-    const over = this.#clock.after(seconds * 1000, () => {
-      const problem = `the time limit of ${seconds} s ran out while the poll waited for a slot`;
-      controller.abort(new RpcError(ErrorCode.timeLimit, problem));
-    });
-    const end = () => {
-      over();
-      controller.detach();
-    };
-    return { signal: controller.signal, over, end };
-  }
-
-  #here<T extends Counts>(shape: string, due: Due, poll: () => Promise<T>, signal: AbortSignal): Promise<T> {
-    const work = (done: () => void) => {
-      const startedAt = this.#clock.elapsed();
-      return poll().then(
-        (counts) => {
-          done();
-          this.#report(due, startedAt, counts, undefined);
-          return counts;
-        },
-        (error: unknown) => {
-          done();
-          this.#report(due, startedAt, undefined, error);
-          throw error;
-        },
-      );
-    };
-    return this.#local.run(shape, work, signal, (error) => this.#report(due, undefined, undefined, error));
-  }
-
-  async #away(slots: RemoteSlots, shape: string, poll: DuePoll, wait: Wait): Promise<Counts> {
+  async pollInMemory(poll: DuePoll, watch: Watch, signal: AbortSignal): Promise<Changes> {
+    const slot = this.#local.acquire(shapeOf(poll.query), signal);
     let startedAt: number | undefined;
-    const started = () => {
+    try {
+      if (slot.granted) await slot.granted;
       startedAt = this.#clock.elapsed();
-      wait.over();
-    };
-    const send = async (order: PollJob) => {
-      const { traffic, ...outcome } = await slots.send(shape, order, started, wait.signal);
-      if (traffic) this.#engine.connectors.addTraffic(traffic);
-      return outcome;
+      const changes = await watch.poll(signal);
+      this.#report(poll, startedAt, changes, undefined);
+      return changes;
+    } catch (error) {
+      this.#report(poll, startedAt, undefined, error);
+      throw error;
+    } finally {
+      if (startedAt !== undefined) this.#local.release(slot.task);
+    }
+  }
+
+  async pollStored(poll: DuePoll, job: PollJob, watch: StoredWatch, signal: AbortSignal): Promise<PollOutcome> {
+    const shape = shapeOf(poll.query);
+    const slots = this.isRemote(poll.binding) && this.#workers?.slots;
+    // A poll's own time limit starts with its slot, so the wait for one gets the same limit again.
+    const { timelimit } = job;
+    const waiting = timelimit === undefined ? undefined : linkedController(signal);
+    const problem = () => `the time limit of ${timelimit} s ran out while the poll waited for a slot`;
+    const cancelTimeout =
+      timelimit &&
+      this.#clock.after(timelimit * 1000, () => waiting?.abort(new RpcError(ErrorCode.timeLimit, problem())));
+    let startedAt: number | undefined;
+    const onStart = () => {
+      startedAt = this.#clock.elapsed();
+      if (cancelTimeout) cancelTimeout();
     };
     try {
-      slots.admit(poll.number);
-      const counts = await poll.elsewhere(send);
-      this.#report(poll, startedAt, counts, undefined);
-      return counts;
+      const outcome = await (slots
+        ? this.#runRemote(slots, shape, job, onStart, waiting?.signal ?? signal)
+        : this.#runLocal(watch, shape, job, onStart, waiting?.signal ?? signal));
+      this.#report(poll, startedAt, outcome.delta, errorOf(outcome));
+      return outcome;
     } catch (error) {
-      if (!(error instanceof WorkerLost)) this.#report(poll, startedAt, undefined, error);
+      if (error instanceof WorkerLost) return { reached: false, lost: true };
+      this.#report(poll, startedAt, undefined, error);
+      // A job that never had a slot here cannot commit.
+      if (!slots && error instanceof RpcError) return { reached: false, failure: error };
       throw error;
+    } finally {
+      if (cancelTimeout) cancelTimeout();
+      waiting?.detach();
     }
   }
 
-  /** There is no `startedAt` if it never had a slot. */
-  #report({ named, dueAt }: Due, startedAt: number | undefined, counts: Counts, error: unknown): void {
-    if (
-      !this.#observer ||
-      error instanceof Superseded ||
-      (error instanceof RpcError && error.code === ErrorCode.cancelled)
-    )
-      return;
+  release(number: number): void {
+    this.#workers?.slots.release(number);
+  }
+
+  countSkipped(): void {
+    this.#observer?.skipped();
+  }
+
+  countFailed(poll: Due, error: unknown): void {
+    this.#report(poll, undefined, undefined, error);
+  }
+
+  async #runLocal(watch: StoredWatch, shape: string, job: PollJob, onStart: () => void, signal: AbortSignal) {
+    const slot = this.#local.acquire(shape, signal);
+    if (slot.granted) await slot.granted;
+    onStart();
+    const time = this.#clock.now();
+    const outcome = await watch.poll({ ...job, time }, signal);
+    this.#local.release(slot.task);
+    return { ...outcome, time };
+  }
+
+  async #runRemote(slots: RemoteSlots, shape: string, job: PollJob, onStart: () => void, signal: AbortSignal) {
+    slots.admit(job.number);
+    const { traffic, ...outcome } = await slots.send(shape, job, onStart, signal);
+    if (traffic) this.#engine.connectors.addTraffic(traffic);
+    return outcome;
+  }
+
+  /** There is no `startedAt` if the poll never had a slot. */
+  #report({ named, dueAt }: Due, startedAt: number | undefined, size: PollOutcome["delta"], error: unknown): void {
+    const wasStopped = error instanceof Superseded || (error instanceof RpcError && error.code === ErrorCode.cancelled);
+    if (!this.#observer || wasStopped) return;
     const now = this.#clock.elapsed();
     const lateSeconds = Math.max(0, (startedAt ?? now) - dueAt) / 1000;
     const seconds = (now - (startedAt ?? now)) / 1000;
-    const [added, deleted] = [counts?.added ?? 0, counts?.deleted ?? 0];
-    this.#observer.polled({ named, lateSeconds, seconds, added, deleted, error });
+    this.#observer.polled({ named, lateSeconds, seconds, added: size?.added ?? 0, deleted: size?.deleted ?? 0, error });
   }
 }
 
-/** A poll's wait for a slot. `signal` goes on following its parent once the wait is `over`, until its `end`. */
-interface Wait {
-  readonly signal: AbortSignal;
-  over(): void;
-  end(): void;
+const shapes = new WeakMap<TriggerQuery, string>();
+
+/** A hash that is the same for polls that differ only in their parameters' values. */
+function shapeOf(given: TriggerQuery): string {
+  const { query, language, dialect = "postgres", namespace, parameterTypes } = given;
+  const shape =
+    shapes.get(given) ??
+    hash("sha256", JSON.stringify([query, language, dialect, namespace, parameterTypes]), "base64");
+  shapes.set(given, shape);
+  return shape;
 }

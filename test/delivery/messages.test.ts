@@ -1,8 +1,9 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { changesOf, valuesOf } from "../../src/feed/consumers/webhook/changes.js";
+import { changesOf } from "../../src/feed/consumers/webhook/changes.js";
 import { isAllowed, parseHostRule } from "../../src/feed/consumers/webhook/hosts.js";
 import { messagesOf } from "../../src/feed/consumers/webhook/messages.js";
+import { valuesOf } from "../../src/feed/delta.js";
 import { settingsFromCommand } from "../../src/server/config/settings.js";
 
 const SEEDED = { seed: 6, numRuns: 100 };

@@ -2,7 +2,8 @@ import { type FileHandle, mkdir, open, readdir, rename, rm, truncate } from "nod
 import { dirname, join } from "node:path";
 import { describeDiskError, messageOf } from "../../protocol/errors.js";
 import { Semaphore } from "../../util/semaphore.js";
-import { type Extent, frame, HEADER, readGroups, syncFolder } from "./lines.js";
+import { syncFolder } from "../../util/sync-folder.js";
+import { type Extent, frame, HEADER, readGroups } from "./lines.js";
 
 const END = Buffer.from(JSON.stringify([{ type: "end" }]));
 const WRITE_SIZE = 1 << 20;

@@ -1,6 +1,5 @@
 // The framing of the log and of checkpoints, which docs/live-format.md describes.
 import { createReadStream } from "node:fs";
-import { open } from "node:fs/promises";
 import { crc32 } from "node:zlib";
 
 const FORMAT = "triggerware-live";
@@ -68,16 +67,5 @@ function checkHeader(json: string): void {
   if (format !== FORMAT) throw new Error("it does not start as this server's files do");
   if (version !== VERSION) {
     throw new Error(`it has format ${String(version)}, from a newer server; this one reads format ${VERSION}`);
-  }
-}
-
-/** Makes the creation or renaming of a file in `folder` durable. Windows cannot open a folder, and has no need to. */
-export async function syncFolder(folder: string): Promise<void> {
-  if (process.platform === "win32") return;
-  const handle = await open(folder, "r");
-  try {
-    await handle.sync();
-  } finally {
-    await handle.close();
   }
 }

@@ -1,3 +1,4 @@
+import type { ConsumerName } from "../../feed/consumers/index.js";
 // What the log and checkpoints hold. docs/live-format.md is the promise: members may be added, and never changed.
 import type { SqlType } from "../../protocol/sql-types.js";
 import { reserve } from "../memory.js";
@@ -30,9 +31,9 @@ export interface StreamDefinition {
   readonly windowed: boolean;
 }
 
-/** A webhook's `settings` hold its secret. They are JSON text, encrypted if the server has a store key. */
+/** `settings` may hold a secret. They are JSON text, encrypted if the server has a store key. */
 export type SinkTarget =
-  Readonly<{ type: "file"; path: string }> | Readonly<{ type: "webhook"; origin: string; settings: string }>;
+  Readonly<{ type: "file"; path: string }> | Readonly<{ type: ConsumerName; origin: string; settings: string }>;
 
 export interface SinkDefinition {
   readonly name: string;

@@ -4,7 +4,7 @@ import { join } from "node:path";
 import type { Engine } from "../../engine/engine.js";
 import { messageOf } from "../../protocol/errors.js";
 import type { Place } from "../../store/store.js";
-import { StoredPolls } from "../../triggers/durable/stored-polls.js";
+import { StoredPolls } from "../../triggers/polls/stored-polls.js";
 import { systemClock } from "../../util/clock.js";
 import { Runner } from "../../workers/runner.js";
 import type { TaskRunner } from "../../workers/transport.js";

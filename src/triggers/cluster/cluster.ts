@@ -1,10 +1,9 @@
 import { messageOf, RpcError } from "../../protocol/errors.js";
 import type { Roster } from "../../store/roster.js";
-import type { StoredConnectors } from "../durable/connectors.js";
-import type { Dependencies } from "../durable/definition.js";
-import type { Peers, Report } from "../durable/peers.js";
+import type { Dependencies, Peers, Report } from "../durable/dependencies.js";
 import type { Trigger } from "../durable/trigger.js";
-import type { Triggers } from "../durable/triggers.js";
+import type { TriggerObserver, Triggers } from "../durable/triggers.js";
+import type { StoredConnectors } from "../stored-connectors.js";
 import { mayClaim } from "./home.js";
 import { Membership } from "./membership.js";
 import { type Message, parseMessage, type Request } from "./messages.js";
@@ -23,7 +22,7 @@ type Around = Pick<Dependencies, "engine" | "store" | "warn">;
  * schedule and posts its webhook, and any server can have its client. The store is the truth, and messages only say
  * when to read it.
  */
-export class Cluster implements Peers {
+export class Cluster implements Peers, TriggerObserver {
   readonly #deps: Around;
   readonly #roster: Roster;
   readonly #membership: Membership;
@@ -95,32 +94,32 @@ export class Cluster implements Peers {
     if (wasThere) await patiently(this.#roster.leave().then(() => store.dropTransients(this.#roster.member.id)));
   }
 
-  mayPost(): boolean {
+  mayDeliver(): boolean {
     return this.#membership.holds() && this.#posting;
   }
 
-  seen(trigger: Trigger): void {
+  onUpdate(trigger: Trigger): void {
     const { owner, undeclared } = trigger.state;
     this.#known.set(trigger.number, trigger);
     if (owner === "nobody" || (owner === "here" && undeclared)) this.#loose.add(trigger);
     else this.#loose.delete(trigger);
   }
 
-  retired(trigger: Trigger): void {
+  onRemove(trigger: Trigger): void {
     if (this.#known.get(trigger.number) === trigger) this.#known.delete(trigger.number);
     this.#loose.delete(trigger);
   }
 
   /** Even if no other is known of, since one may just have come back with its clients. */
-  moved(trigger: Trigger): void {
-    this.#relay.moved(trigger);
+  notifyDeltas(number: number): void {
+    this.#relay.moved(number);
   }
 
-  failed(trigger: Trigger, time: Date, error: RpcError): void {
-    if (this.#membership.others.length > 0) this.#relay.failed(trigger, time, error);
+  notifyFailure(number: number, time: Date, error: RpcError): void {
+    if (this.#membership.others.length > 0) this.#relay.failed(number, time, error);
   }
 
-  pollNow({ number }: Trigger, timelimit: number | undefined): Promise<void> {
+  pollNow(number: number, timelimit: number | undefined): Promise<void> {
     return this.#roster.tell({ kind: "poll", number, timelimit } satisfies Message);
   }
 
@@ -163,11 +162,11 @@ export class Cluster implements Peers {
       case "done":
         return this.#requests.done(message.token, message.from);
       case "moved":
-        return Promise.all(message.numbers.map((number) => this.#known.get(number)?.lookForDeltas()));
+        return Promise.all(message.numbers.map((number) => this.#known.get(number)?.onRemoteCommit()));
       case "failed":
         return this.#known
           .get(message.number)
-          ?.failedThere(new Date(message.time), new RpcError(message.code, message.message));
+          ?.onRemoteFailure(new Date(message.time), new RpcError(message.code, message.message));
       case "poll": {
         const trigger = this.#known.get(message.number);
         // The request may follow a change, such as the end of a pause, that is still being read.
@@ -218,7 +217,7 @@ export class Cluster implements Peers {
   #setPosting(posting: boolean): void {
     if (posting === this.#posting) return;
     this.#posting = posting;
-    for (const trigger of this.#known.values()) trigger.reviewPosting();
+    for (const trigger of this.#known.values()) trigger.updateDelivery();
   }
 
   async #tendOnce(): Promise<void> {

@@ -3,7 +3,7 @@ import { readFile, writeFile } from "node:fs/promises";
 import { join } from "node:path";
 import type { Engine } from "../../engine/engine.js";
 import type { Member } from "../../store/roster.js";
-import { readsCachedTables, readsPushedSources } from "../durable/orders.js";
+import { readsCachedTables, readsPushedSources } from "../definition.js";
 import type { Trigger } from "../durable/trigger.js";
 
 const TEMPORARY = "temporary ";

@@ -1,6 +1,5 @@
 import type { RpcError } from "../../protocol/errors.js";
 import type { Roster } from "../../store/roster.js";
-import type { Trigger } from "../durable/trigger.js";
 import { MAX_NUMBERS, MAX_TEXT_LENGTH, type Message } from "./messages.js";
 import { repeater } from "./repeater.js";
 
@@ -16,12 +15,12 @@ export class Relay {
     this.#roster = roster;
   }
 
-  moved({ number }: Trigger): void {
+  moved(number: number): void {
     this.#moved.add(number);
     this.flush();
   }
 
-  failed({ number }: Trigger, time: Date, { code, message }: RpcError): void {
+  failed(number: number, time: Date, { code, message }: RpcError): void {
     const text = message.slice(0, MAX_TEXT_LENGTH);
     this.#failures.set(number, { kind: "failed", number, time: time.getTime(), code, message: text });
     this.flush();

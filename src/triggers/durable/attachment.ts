@@ -1,11 +1,15 @@
-import type { NumberedDelta } from "../../feed/feed.js";
+import type { Consumer, Delivery } from "../../feed/consumers/consumer.js";
+import type { ConsumerName } from "../../feed/consumers/index.js";
+import type { Delta, Subscriber } from "../../feed/delta.js";
+import type { StoreLog } from "../../feed/logs/store.js";
+import { Pump } from "../../feed/pump.js";
 import { ErrorCode, RpcError } from "../../protocol/errors.js";
 import type { Detachment } from "../../protocol/triggers.js";
 import { linkedController } from "../../util/abort.js";
-import { type Dependencies, triggerError } from "./definition.js";
-import { type DeltaQueue, storeBackoff } from "./queue.js";
+import { triggerError } from "../definition.js";
+import type { Dependencies } from "./dependencies.js";
 
-/** What a client is sent counts as sent for ever, and can no longer be merged. */
+/** A delta that a client was sent can no longer be merged, so only a few are sent ahead. */
 const MAX_UNACKNOWLEDGED = 100;
 
 const DETACHMENTS: Record<Detachment, string> = {
@@ -14,11 +18,7 @@ const DETACHMENTS: Record<Detachment, string> = {
   dropped: "it was dropped",
 };
 
-/** A client of a durable trigger. Nothing may go out after `signal` has aborted. */
-export interface Listener {
-  deliver(delta: NumberedDelta, signal: AbortSignal): Promise<void>;
-  ready(time: Date, signal: AbortSignal): Promise<void>;
-  failed(time: Date, error: RpcError, signal: AbortSignal): Promise<void>;
+export interface TriggerSubscriber extends Subscriber {
   /** The last call. */
   detached(time: Date, error: RpcError, why: Detachment): void;
 }
@@ -26,39 +26,62 @@ export interface Listener {
 /** What an attachment needs of its trigger. */
 export interface Attachable {
   readonly name: string;
-  readonly queue: DeltaQueue;
-  readonly hasWebhook: boolean;
+  readonly log: StoreLog;
+  /** The type of the consumer that takes its deltas in the place of a client, if there is one. */
+  readonly consumer: ConsumerName | undefined;
   readonly paused: boolean;
   pollNow(timelimit?: number): void;
 }
 
-/** One client's hold on a durable trigger. It sends the stored deltas, apart from the polls and at the client's pace. */
-export class Attachment {
+/** One client of a durable trigger, as a consumer of its log. The client acknowledges the deltas itself. */
+export class Attachment implements Consumer {
   readonly #deps: Dependencies;
   readonly #trigger: Attachable;
-  readonly #listener: Listener;
+  readonly #subscriber: TriggerSubscriber;
   readonly #life = linkedController();
-  #sending: Promise<void> | undefined;
+  #pump: Pump | undefined;
   #detachment: Detachment | undefined;
-  /** A client that is slow to read gets the latest only. */
+  /** A client that is slow to read gets the latest failure only. */
   #failure: { time: Date; error: RpcError } | undefined;
-  #sent = 0;
-  #toldReady = false;
+  #sentReady = false;
 
-  constructor(deps: Dependencies, trigger: Attachable, listener: Listener) {
+  constructor(deps: Dependencies, trigger: Attachable, subscriber: TriggerSubscriber) {
     this.#deps = deps;
     this.#trigger = trigger;
-    this.#listener = listener;
+    this.#subscriber = subscriber;
   }
 
   get isOpen(): boolean {
     return !this.#life.signal.aborted;
   }
 
-  /** The listener hears nothing before this. */
+  get window(): number {
+    return this.#trigger.consumer ? 0 : Math.min(MAX_UNACKNOWLEDGED, this.#deps.maxBacklog - 1);
+  }
+
+  /** The subscriber gets nothing before this. */
   start(): void {
-    this.#sending = this.#send(this.#life.signal);
-    this.#tellDetachment();
+    const { signal } = this.#life;
+    const onError = (error: unknown) =>
+      this.#subscriber.failed(this.#now(), this.#deps.forClient(error), signal).catch(() => {});
+    this.#pump = new Pump(this.#trigger.log, this, { signal, onError });
+    if (!this.isOpen) void this.#pump.close();
+    this.#sendDetachment();
+  }
+
+  async send(deltas: readonly Delta[], { signal }: Delivery): Promise<void> {
+    await this.#sendFailure(signal);
+    for (const delta of deltas) await this.#subscriber.deliver(delta, signal);
+  }
+
+  async idle({ signal }: Delivery): Promise<void> {
+    const { log } = this.#trigger;
+    const { version } = log;
+    await this.#sendFailure(signal);
+    // A commit meanwhile may have brought an initial delta, which goes first.
+    if (this.#sentReady || version === 0 || version !== log.version) return;
+    this.#sentReady = true;
+    await this.#subscriber.ready(this.#now(), signal);
   }
 
   refuseIfPaused(): void {
@@ -70,77 +93,48 @@ export class Attachment {
   }
 
   acknowledge(seq: number): Promise<void> {
-    if (this.#trigger.hasWebhook) throw triggerError(this.#trigger.name, "its deltas go to its webhook");
-    return this.#trigger.queue.acknowledge(seq);
+    const { name, consumer, log } = this.#trigger;
+    if (consumer) throw triggerError(name, `its deltas go to its ${consumer}`);
+    return log.acknowledge(seq);
   }
 
   fail(time: Date, error: RpcError): void {
     this.#failure = { time, error };
-    this.#trigger.queue.bell.notify();
+    this.wake();
+  }
+
+  /** Looks again at what can be sent. */
+  wake(): void {
+    this.#pump?.wake();
   }
 
   detach(why: Detachment): void {
     if (!this.isOpen) return;
     void this.close();
     this.#detachment = why;
-    if (this.#sending) this.#tellDetachment();
+    if (this.#pump) this.#sendDetachment();
   }
 
   /** The trigger goes on. */
   async close(): Promise<void> {
     this.#life.abort(new RpcError(ErrorCode.cancelled, "the client has left the trigger"));
-    await this.#sending;
+    await this.#pump?.close();
   }
 
   #now(): Date {
     return new Date(this.#deps.clock.now());
   }
 
-  #tellDetachment(): void {
+  #sendFailure(signal: AbortSignal): Promise<void> | undefined {
+    const failure = this.#failure;
+    this.#failure = undefined;
+    return failure && this.#subscriber.failed(failure.time, failure.error, signal);
+  }
+
+  #sendDetachment(): void {
     const why = this.#detachment;
     if (!why) return;
     const { message } = triggerError(this.#trigger.name, DETACHMENTS[why]);
-    this.#listener.detached(this.#now(), new RpcError(ErrorCode.detached, message), why);
-  }
-
-  async #send(signal: AbortSignal): Promise<void> {
-    const { bell } = this.#trigger.queue;
-    let backoff = storeBackoff();
-    while (!signal.aborted) {
-      const { version: rings } = bell;
-      try {
-        const sentOne = await this.#sendOne(signal);
-        backoff = storeBackoff();
-        if (!sentOne) await bell.wait(rings, signal);
-      } catch (error) {
-        if (signal.aborted) return;
-        // The error also withdraws the pieces of a delta that was cut short.
-        await this.#listener.failed(this.#now(), this.#deps.forClient(error), signal).catch(() => {});
-        await backoff.wait(signal);
-      }
-    }
-  }
-
-  async #sendOne(signal: AbortSignal): Promise<boolean> {
-    const { queue, hasWebhook } = this.#trigger;
-    const failure = this.#failure;
-    if (failure) {
-      this.#failure = undefined;
-      await this.#listener.failed(failure.time, failure.error, signal);
-      return true;
-    }
-    const { hasBaseline } = queue;
-    const window = Math.min(MAX_UNACKNOWLEDGED, this.#deps.maxBacklog - 1);
-    const hasRoom = !hasWebhook && this.#sent - queue.handled < window;
-    const delta = hasRoom ? await queue.take(this.#sent, signal) : undefined;
-    if (delta) {
-      await this.#listener.deliver(delta, signal);
-      this.#sent = delta.seq;
-      return true;
-    }
-    if (this.#toldReady || !hasBaseline) return false;
-    this.#toldReady = true;
-    await this.#listener.ready(this.#now(), signal);
-    return true;
+    this.#subscriber.detached(this.#now(), new RpcError(ErrorCode.detached, message), why);
   }
 }

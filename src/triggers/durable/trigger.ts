@@ -1,4 +1,6 @@
 import { isDeepStrictEqual } from "node:util";
+import { CONSUMERS, type ConsumerName } from "../../feed/consumers/index.js";
+import { StoreLog } from "../../feed/logs/store.js";
 import { ErrorCode, type RpcError } from "../../protocol/errors.js";
 import { parseJson, stringifyJson } from "../../protocol/json.js";
 import { withTimeLimit } from "../../protocol/time-limit.js";
@@ -8,74 +10,74 @@ import { Superseded, TriggerGone } from "../../store/errors.js";
 import type { Lease, NamedTrigger } from "../../store/store.js";
 import { untilAborted } from "../../util/abort.js";
 import { Semaphore } from "../../util/semaphore.js";
-import { parseSchedule } from "../schedule/schedule.js";
-import { type Attachable, Attachment, type Listener } from "./attachment.js";
 import {
   type Binding,
   bind,
-  type Dependencies,
   keyPositions,
+  readsOwnData,
   type TriggerQuery,
   type TriggerSettings,
-  type Webhook,
-} from "./definition.js";
-import { readsOwnData } from "./orders.js";
-import type { Status } from "./peers.js";
-import { Polling } from "./polling.js";
-import { Posting } from "./posting.js";
-import { DeltaQueue } from "./queue.js";
-import { type Due, Ticker } from "./ticker.js";
+} from "../definition.js";
+import { type Pollable, PollLoop, type Tick } from "../poll-loop.js";
+import { StoredBaseline } from "../polls/stored-baseline.js";
+import { parseSchedule } from "../schedule/schedule.js";
+import { type Attachable, Attachment, type TriggerSubscriber } from "./attachment.js";
+import { type Destination, TriggerDelivery } from "./delivery.js";
+import type { Dependencies, Status } from "./dependencies.js";
 
 export const UNDECLARED = "it is no longer in the configuration: declare it again, register it or drop it";
-const HOMELESS =
+const OWNER_AWAY =
   "it reads pushed sources or cached tables of a server that is away: start that one, or resume it on another";
+
+/** A trigger's destination, or the reason why it cannot be used. */
+export type StoredDestination = Destination | Readonly<{ type: ConsumerName; problem: string }>;
 
 /** What can change in a trigger's life. */
 export interface TriggerState extends Lease {
   readonly settings: TriggerSettings;
-  readonly webhook: Webhook | undefined;
+  readonly destination: StoredDestination | undefined;
   readonly paused: boolean;
   /** It came from a configuration, and this server's does not have it. Here it does nothing. */
   readonly undeclared: boolean;
 }
 
-/** One durable trigger in this server, which polls and posts for it only as its owner. It does nothing before `start`. */
-export class Trigger implements Attachable {
+/** One durable trigger in this server, which polls and delivers for it only as its owner. It does nothing before `start`. */
+export class Trigger implements Attachable, Pollable {
   readonly name: string;
   readonly id: string;
   readonly number: number;
   readonly query: TriggerQuery;
-  readonly queue: DeltaQueue;
+  readonly log: StoreLog;
   readonly #deps: Dependencies;
-  readonly #doubt: () => void;
-  readonly #ticker: Ticker;
-  #state: TriggerState;
-  /** Absent only if it was configured, and its sources have never answered. */
-  #binding: Binding | undefined;
-  /** It has one while it is kept here. */
-  #polling: Polling | undefined;
-  #handingOver: Promise<unknown> | undefined;
-  #attachment: Attachment | undefined;
-  /** The place of the last attachment here among those of all servers. It counts as the newest until that is known. */
-  #place = 0;
+  readonly #onStale: () => void;
+  readonly #loop: PollLoop;
   readonly #attaching = new Semaphore(1);
-  #posting: Posting | undefined;
+  #state: TriggerState;
+  /** Absent only if the trigger was configured, and its sources have never answered. */
+  #binding: Binding | undefined;
+  /** Present while this server is the owner. */
+  #baseline: StoredBaseline | undefined;
+  #releasing: Promise<unknown> | undefined;
+  #attachment: Attachment | undefined;
+  /** The rank of the last attachment here among those of all servers. It counts as the newest until that is known. */
+  #attachmentRank = 0;
+  #delivery: TriggerDelivery | undefined;
   #lastPoll: Date | undefined;
   #lastError: string | undefined;
   #started = false;
   #closed = false;
   #detachment: Detachment | undefined;
 
-  /** `doubt` is called when a poll finds that it is no longer in the store, or may have another owner. */
-  constructor(deps: Dependencies, stored: NamedTrigger, state: TriggerState, doubt: () => void) {
+  /** `onStale` is called when a poll finds that the trigger is no longer in the store, or may have another owner. */
+  constructor(deps: Dependencies, stored: NamedTrigger, state: TriggerState, onStale: () => void) {
     this.name = stored.name;
     this.id = stored.id;
     this.number = stored.number;
     this.query = parseJson(stored.query) as TriggerQuery;
-    this.queue = new DeltaQueue(deps.store, stored);
+    this.log = new StoreLog(deps.store, stored);
     this.#deps = deps;
-    this.#doubt = doubt;
-    this.#ticker = new Ticker(deps.clock, (due, signal) => this.#poll(due, signal), deps.skipped);
+    this.#onStale = onStale;
+    this.#loop = new PollLoop(this, deps.clock);
     this.#state = state;
   }
 
@@ -87,8 +89,8 @@ export class Trigger implements Attachable {
     return this.#binding;
   }
 
-  get hasWebhook(): boolean {
-    return this.#state.webhook !== undefined;
+  get consumer(): ConsumerName | undefined {
+    return this.#state.destination?.type;
   }
 
   /** This server's configuration declares it, or its owner's does. */
@@ -102,7 +104,7 @@ export class Trigger implements Attachable {
   }
 
   get isFailing(): boolean {
-    return this.#lastError !== undefined || this.#posting?.problem !== undefined;
+    return this.#lastError !== undefined || this.#delivery?.problem !== undefined;
   }
 
   get isAttached(): boolean {
@@ -111,46 +113,92 @@ export class Trigger implements Attachable {
 
   start(): void {
     this.#started = true;
-    this.#act(this.#state);
+    this.#reconcile(this.#state);
   }
 
-  /** Takes on what the store has, and starts or stops whatever that calls for. */
-  follow(stored: NamedTrigger, state: TriggerState): void {
+  /** Applies the stored definition: starts or stops the schedule and the delivery to match it. */
+  apply(stored: NamedTrigger, state: TriggerState): void {
     const before = this.#state;
     this.#state = state;
     if (stored.binding !== null) this.#binding ??= JSON.parse(stored.binding) as Binding;
     const { version, last_seq: last, sent_seq: sent, acknowledged_seq: acknowledged } = stored;
-    const isNews = state.attachments !== before.attachments || (state.owner === "here" && !this.#polling);
-    if (state.owner !== "here") this.#handOver();
-    else this.#polling ??= new Polling(this.#deps, stored, (progress) => this.#learn(progress));
-    this.#learn({ version, last, sent, acknowledged }, isNews);
+    // A client on another server may have missed deltas that were already known here.
+    const hasNewReader = state.attachments !== before.attachments || (state.owner === "here" && !this.#baseline);
+    if (state.owner !== "here") this.#releaseBaseline();
+    else this.#baseline ??= new StoredBaseline(this.#deps, stored, this);
     if (this.#isTakenOver) this.#attachment?.detach("taken-over");
-    this.#act(before);
+    const isRedirected = !isDeepStrictEqual(
+      [state.destination, state.settings.key],
+      [before.destination, before.settings.key],
+    );
+    if (isRedirected || state.owner !== "here") this.#stopDelivery();
+    this.update({ version, last, sent, acknowledged });
+    if (hasNewReader) this.#notifyPeers();
+    this.#reconcile(before);
+  }
+
+  /** Passes on what was seen in the store, to the readers of the log here and on other servers. */
+  update(progress: Progress): void {
+    const hasMoved = progress.version > this.log.version || progress.last > this.log.last;
+    this.log.update(progress);
+    if (hasMoved) this.#notifyPeers();
   }
 
   /** The first call starts the schedule. */
   pollNow(timelimit?: number): void {
     if (this.#closed || this.paused) return;
-    if (!this.#polling) {
+    if (!this.#baseline) {
       const fail = (error: unknown) => this.#attachment?.fail(this.#now(), this.#deps.forClient(error));
-      this.#deps.peers?.pollNow(this, timelimit).catch(fail);
+      this.#deps.peers?.pollNow(this.number, timelimit).catch(fail);
       return;
     }
-    if (!this.#ticker.isStarted) this.#ticker.follow(parseSchedule(this.#state.settings.schedule));
-    this.#ticker.pollNow(timelimit);
+    if (!this.#loop.isStarted) this.#loop.start(parseSchedule(this.#state.settings.schedule));
+    this.#loop.pollNow(timelimit);
   }
 
-  /** If it has been waiting for this connector since the start, it polls now. */
-  connectorOpened(name: string): void {
+  async poll({ dueAt, timelimit = this.#state.settings.timelimit }: Tick, signal: AbortSignal) {
+    const { clock, maxBacklog, executor } = this.#deps;
+    const baseline = this.#baseline;
+    if (!baseline) return "done";
+    const time = this.#now();
+    try {
+      const binding =
+        this.#binding ?? (await withTimeLimit(clock, timelimit, signal, (limited) => this.resolve(limited)));
+      const { reportInitial, reportUnchanged } = this.#state.settings;
+      const settings = { timelimit, reportInitial, reportUnchanged, maxBacklog, sent: this.log.sent };
+      const polledAt = await baseline.poll({ query: this.query, binding, named: true, dueAt }, settings, signal);
+      [this.#lastPoll, this.#lastError] = [new Date(polledAt), undefined];
+      this.log.retryAcknowledgement();
+      return "done";
+    } catch (cause) {
+      if (signal.aborted) return "done";
+      if (cause instanceof TriggerGone || cause instanceof Superseded) {
+        this.#onStale();
+        return "retry";
+      }
+      const error = this.#deps.forClient(cause);
+      if (!this.#binding) executor.countFailed({ named: true, dueAt }, error);
+      this.#reportFailure(time, error);
+      // A daily trigger should not lose a day to a source that starts after the server, or to a moment without the store.
+      return !baseline.reached || error.code === ErrorCode.store ? "retry" : "done";
+    }
+  }
+
+  skip(): void {
+    this.#deps.executor.countSkipped();
+  }
+
+  /** A trigger that has been waiting for this connector since the start polls now. */
+  onConnectorOpen(name: string): void {
     const mayUse = this.#binding?.tables.some(({ connector }) => connector === name) ?? true;
-    if (!this.#polling?.reached && mayUse) this.#ticker.hurry();
+    if (!this.#baseline?.reached && mayUse) this.#loop.retryNow();
   }
 
-  /** Takes over from this server's client so far. Follow it with `takeOver`. */
-  attach(listener: Listener): Attachment {
+  /** Detaches this server's client so far. Follow it with `takeOver`. */
+  attach(subscriber: TriggerSubscriber): Attachment {
     this.#attachment?.detach("taken-over");
-    this.#attachment = new Attachment(this.#deps, this, listener);
-    this.#place = Number.POSITIVE_INFINITY;
+    this.#attachment = new Attachment(this.#deps, this, subscriber);
+    this.#attachmentRank = Number.POSITIVE_INFINITY;
     if (this.#detachment) this.#attachment.detach(this.#detachment);
     return this.#attachment;
   }
@@ -159,38 +207,38 @@ export class Trigger implements Attachable {
   async takeOver(): Promise<void> {
     const { roster } = this.#deps.store;
     const attachment = this.#attachment;
-    let place: number | undefined;
+    let rank: number | undefined;
     try {
-      place = await this.#attaching.use(async () => roster?.attach(this.number, this.name));
+      rank = await this.#attaching.use(async () => roster?.attach(this.number, this.name));
     } finally {
-      if (attachment === this.#attachment) this.#place = place ?? this.#state.attachments;
+      if (attachment === this.#attachment) this.#attachmentRank = rank ?? this.#state.attachments;
     }
     if (this.#isTakenOver) this.#attachment?.detach("taken-over");
   }
 
-  /** Its owner, which is another server, has committed something. */
-  async lookForDeltas(): Promise<void> {
-    if (this.isAttached && !this.#polling) this.queue.learn(await this.#deps.store.pollState(this.number));
+  /** The owner, which is another server, has committed something. */
+  async onRemoteCommit(): Promise<void> {
+    if (this.isAttached && !this.#baseline) this.log.update(await this.#deps.store.pollState(this.number));
   }
 
-  failedThere(time: Date, error: RpcError): void {
-    if (!this.#polling) this.#attachment?.fail(time, error);
+  onRemoteFailure(time: Date, error: RpcError): void {
+    if (!this.#baseline) this.#attachment?.fail(time, error);
   }
 
-  /** Starts or stops its webhook, as this server may post or not. */
-  reviewPosting(): void {
-    const { webhook, settings } = this.#state;
-    const mayPost = () => this.#deps.peers?.mayPost() ?? true;
-    if (!webhook || "problem" in webhook || !this.#binding || !this.#isAtWork || !mayPost()) {
-      this.#stopPosting();
-    } else if (!this.#posting) {
-      const key = keyPositions(this.name, settings.key, this.#binding);
-      const heading = { name: this.name, id: this.id, columns: this.#binding.columns, key, mayPost };
-      this.#posting = new Posting(this.#deps, webhook.settings, heading, this.queue);
+  /** Starts or stops the delivery to its destination, as this server may deliver or not. */
+  updateDelivery(): void {
+    const { destination, settings } = this.#state;
+    const [binding, mayDeliver] = [this.#binding, this.#deps.peers?.mayDeliver() ?? true];
+    if (!destination || "problem" in destination || !binding || !this.#isActive || !mayDeliver) {
+      this.#stopDelivery();
+    } else if (!this.#delivery) {
+      const key = keyPositions(this.name, settings.key, binding);
+      const feed = { name: this.name, id: this.id, columns: binding.columns.map(({ name }) => name), key };
+      this.#delivery = new TriggerDelivery(this.#deps, this.log, destination, feed);
     }
   }
 
-  /** Its binding, which is made and stored now if it has none. */
+  /** The binding, which is made and stored now if there is none. */
   async resolve(signal: AbortSignal): Promise<Binding> {
     if (this.#binding) return this.#binding;
     const { engine, store } = this.#deps;
@@ -198,12 +246,12 @@ export class Trigger implements Attachable {
     keyPositions(this.name, this.#state.settings.key, binding);
     const stored = await untilAborted(store.bindTrigger(this.number, stringifyJson(binding)), signal);
     this.#binding = JSON.parse(stored) as Binding;
-    this.reviewPosting();
+    this.updateDelivery();
     return this.#binding;
   }
 
   status(): Status {
-    const next = this.#ticker.next;
+    const next = this.#loop.next;
     return {
       lastPoll: this.#lastPoll?.toISOString() ?? null,
       lastError: this.#problem ?? null,
@@ -211,9 +259,10 @@ export class Trigger implements Attachable {
     };
   }
 
-  /** `theirs` is from the reports of the other servers. */
-  listing(theirs: { status: Status | undefined; attached: boolean }): TriggerListing {
-    const { settings, webhook, owner } = this.#state;
+  /** `remote` is from the reports of the other servers. */
+  listing(remote: { status: Status | undefined; attached: boolean }): TriggerListing {
+    const { settings, destination, owner } = this.#state;
+    const usable = destination && "settings" in destination ? destination : undefined;
     return {
       name: this.name,
       id: this.id,
@@ -221,13 +270,14 @@ export class Trigger implements Attachable {
       language: this.query.language,
       schedule: settings.schedule ?? null,
       key: settings.key,
-      webhook: webhook && "settings" in webhook ? this.#deps.webhooks.describe(webhook.settings) : null,
+      webhook: null,
+      ...(usable && { [usable.type]: CONSUMERS[usable.type].describe(usable.settings) }),
       paused: this.paused,
       configured: this.isConfigured,
-      attached: this.isAttached || theirs.attached,
-      ...((owner === "elsewhere" && theirs.status) || this.status()),
-      backlog: this.queue.backlog,
-      acknowledged: this.queue.handled,
+      attached: this.isAttached || remote.attached,
+      ...((owner === "elsewhere" && remote.status) || this.status()),
+      backlog: this.log.backlog,
+      acknowledged: this.log.acknowledged,
     };
   }
 
@@ -236,95 +286,66 @@ export class Trigger implements Attachable {
     this.#closed = true;
     this.#detachment = why;
     if (why) this.#attachment?.detach(why);
-    this.#handOver();
-    await Promise.all([this.#handingOver, this.#posting?.stop(), this.#attachment?.close()]);
+    this.#releaseBaseline();
+    await Promise.all([this.#releasing, this.#delivery?.stop(), this.#attachment?.close()]);
   }
 
-  get #isAtWork(): boolean {
-    return this.#started && !this.#closed && this.#polling !== undefined;
+  get #isActive(): boolean {
+    return this.#started && !this.#closed && this.#baseline !== undefined;
   }
 
   /** The last client to attach did so on another server. */
   get #isTakenOver(): boolean {
-    return this.#state.attachments > this.#place;
+    return this.#state.attachments > this.#attachmentRank;
   }
 
   get #problem(): string | undefined {
-    const { webhook, undeclared, owner } = this.#state;
+    const { destination, undeclared, owner } = this.#state;
     if (undeclared && !this.isConfigured) return UNDECLARED;
-    if (owner === "nobody" && this.#binding && readsOwnData(this.#deps.engine, this.#binding)) return HOMELESS;
-    return this.#lastError ?? (webhook && "problem" in webhook ? webhook.problem : this.#posting?.problem);
+    if (owner === "nobody" && this.#binding && readsOwnData(this.#deps.engine, this.#binding)) return OWNER_AWAY;
+    return this.#lastError ?? (destination && "problem" in destination ? destination.problem : this.#delivery?.problem);
   }
 
   #now(): Date {
     return new Date(this.#deps.clock.now());
   }
 
-  #act(before: TriggerState): void {
-    const { settings, webhook } = this.#state;
-    if (this.paused || !this.#isAtWork) {
-      if (this.#ticker.isStarted) void this.#ticker.stop();
-    } else if (!this.#ticker.isStarted) {
-      if (!settings.delay || this.queue.hasBaseline) this.pollNow();
+  #reconcile(before: TriggerState): void {
+    const { settings } = this.#state;
+    if (this.paused || !this.#isActive) {
+      if (this.#loop.isStarted) void this.#loop.stop();
+    } else if (!this.#loop.isStarted) {
+      if (!settings.delay || this.log.version > 0) this.pollNow();
     } else if (!isDeepStrictEqual(settings.schedule, before.settings.schedule)) {
-      this.#ticker.follow(parseSchedule(settings.schedule));
+      this.#loop.start(parseSchedule(settings.schedule));
     }
-    if (!isDeepStrictEqual([webhook, settings.key], [before.webhook, before.settings.key])) this.#stopPosting();
-    this.reviewPosting();
-    this.queue.bell.notify();
+    this.updateDelivery();
+    this.#attachment?.wake();
   }
 
-  #stopPosting(): void {
-    void this.#posting?.stop();
-    this.#posting = undefined;
+  #stopDelivery(): void {
+    void this.#delivery?.stop();
+    this.#delivery = undefined;
   }
 
-  #handOver(): void {
-    if (!this.#polling) return;
-    this.#handingOver = Promise.all([this.#handingOver, this.#ticker.stop(), this.#polling.close()]).then(() => {});
-    this.#polling = this.#lastPoll = this.#lastError = undefined;
+  #releaseBaseline(): void {
+    if (!this.#baseline) return;
+    this.#releasing = Promise.all([this.#releasing, this.#loop.stop(), this.#baseline.close()]).then(() => {});
+    this.#baseline = this.#lastPoll = this.#lastError = undefined;
   }
 
-  /** With `isNews`, a client on another server may have missed what was already known here. */
-  #learn(progress: Progress, isNews = false): void {
-    const moved = this.queue.learn(progress);
-    if ((moved || isNews) && this.#polling && this.#isTakenOver) this.#deps.peers?.moved(this);
+  #notifyPeers(): void {
+    if (this.#baseline && this.#isTakenOver) this.#deps.peers?.notifyDeltas(this.number);
   }
 
-  async #poll(due: Due, signal: AbortSignal): Promise<"done" | "retry"> {
-    const { clock, forClient, warn, maxBacklog, peers } = this.#deps;
-    const polling = this.#polling;
-    if (!polling) return "done";
-    const time = this.#now();
-    const timelimit = due.timelimit ?? this.#state.settings.timelimit;
-    try {
-      const binding =
-        this.#binding ?? (await withTimeLimit(clock, timelimit, signal, (limited) => this.resolve(limited)));
-      const { reportInitial, reportUnchanged } = this.#state.settings;
-      const terms = { timelimit, reportInitial, reportUnchanged, maxBacklog, sent: this.queue.sent };
-      await polling.poll({ query: this.query, binding, named: true, dueAt: due.at }, terms, signal);
-      [this.#lastPoll, this.#lastError] = [new Date(polling.time), undefined];
-      this.queue.settle();
-      return "done";
-    } catch (cause) {
-      if (signal.aborted) return "done";
-      if (cause instanceof TriggerGone || cause instanceof Superseded) {
-        this.#doubt();
-        return "retry";
-      }
-      const error = forClient(cause);
-      if (!this.#binding) this.#deps.unbound(due.at, error);
-      if (error.message !== this.#lastError) {
-        warn(`trigger ${JSON.stringify(this.name)}: a poll failed: ${error.message}`, {
-          trigger: this.name,
-          code: error.code,
-        });
-      }
-      [this.#lastPoll, this.#lastError] = [time, error.message];
-      if (this.#isTakenOver) peers?.failed(this, time, error);
-      else this.#attachment?.fail(time, error);
-      // A daily trigger should not lose a day to a source that starts after the server, or to a moment without the store.
-      return !polling.reached || error.code === ErrorCode.store ? "retry" : "done";
+  #reportFailure(time: Date, error: RpcError): void {
+    const { name } = this;
+    if (error.message !== this.#lastError) {
+      const fields = { trigger: name, code: error.code };
+      this.#deps.warn(`trigger ${JSON.stringify(name)}: a poll failed: ${error.message}`, fields);
     }
+    [this.#lastPoll, this.#lastError] = [time, error.message];
+    if (this.#isTakenOver) this.#deps.peers?.notifyFailure(this.number, time, error);
+    else this.#attachment?.fail(time, error);
   }
 }

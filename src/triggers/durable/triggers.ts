@@ -1,3 +1,4 @@
+import { CONSUMERS } from "../../feed/consumers/index.js";
 import { ErrorCode, messageOf, RpcError } from "../../protocol/errors.js";
 import { parseJson, stringifyJson } from "../../protocol/json.js";
 import type { Detachment, TriggerListing } from "../../protocol/triggers.js";
@@ -11,47 +12,56 @@ import {
   bind,
   checkName,
   type Definition,
-  type Dependencies,
   keyPositions,
   sameQuery,
   type TriggerQuery,
   type TriggerSettings,
   triggerError,
-  type Webhook,
-} from "./definition.js";
-import type { Report } from "./peers.js";
-import { Trigger, UNDECLARED } from "./trigger.js";
+} from "../definition.js";
+import type { Destination } from "./delivery.js";
+import type { Dependencies, Report } from "./dependencies.js";
+import { type StoredDestination, Trigger, UNDECLARED } from "./trigger.js";
 
+/** What a destination's settings are sealed under, whatever its type. */
 const labelOf = (name: string) => `webhook ${name}`;
 
-/** How often a change is tried that other servers keep overtaking. */
+/** How often a change is tried when other servers keep changing the trigger first. */
 const MAX_TRIES = 5;
-const READ_AT_ONCE = 5000;
+const READ_BATCH = 5000;
+
+/** Is told which triggers this server knows. */
+export interface TriggerObserver {
+  /** The trigger has applied what the store has. */
+  onUpdate(trigger: Trigger): void;
+  onRemove(trigger: Trigger): void;
+}
 
 /** The store's durable triggers, by name. Every change is made in the store, and then read from there. */
 export class Triggers {
   readonly #deps: Dependencies;
   readonly #vault: Vault;
-  readonly #most: number;
+  readonly #maxTriggers: number;
+  readonly #observer: TriggerObserver | undefined;
   readonly #triggers = new Map<string, Trigger>();
   /** What this server's configuration declares. */
-  readonly #declared = new Map<string, { query: TriggerQuery; webhook: Webhook | undefined }>();
-  /** What each trigger's stored webhook was last read as. */
-  readonly #webhooks = new WeakMap<Trigger, { text: string | null; webhook: Webhook | undefined }>();
-  readonly #turns = new KeyedMutex();
-  /** Apart from the turns of changes, which may wait for a source. */
+  readonly #declared = new Map<string, { query: TriggerQuery; destination: Destination | undefined }>();
+  /** What each trigger's stored destination was last read as. */
+  readonly #destinations = new WeakMap<Trigger, { text: string | null; destination: StoredDestination | undefined }>();
+  readonly #changes = new KeyedMutex();
+  /** Reads have a mutex of their own, since a change may wait for a source. */
   readonly #reads = new KeyedMutex();
   readonly #closing = new Set<Promise<void>>();
   readonly #creating = new Set<string>();
   #phase: "loading" | "running" | "closed" = "loading";
 
-  constructor(deps: Dependencies, vault: Vault, most: number) {
+  constructor(deps: Dependencies, vault: Vault, maxTriggers: number, observer: TriggerObserver | undefined) {
     this.#deps = deps;
     this.#vault = vault;
-    this.#most = most;
+    this.#maxTriggers = maxTriggers;
+    this.#observer = observer;
   }
 
-  /** Takes in the stored triggers and the configured ones. It needs no source, and starts nothing. */
+  /** Loads the stored triggers and the configured ones. It needs no source, and starts nothing. */
   async load(configured: readonly Definition[]): Promise<void> {
     await this.refreshAll();
     const outcomes = await Promise.allSettled(configured.map((definition) => this.register(definition, NEVER)));
@@ -65,7 +75,7 @@ export class Triggers {
     this.#phase = "running";
     for (const trigger of this.#triggers.values()) trigger.start();
     this.#deps.engine.connectors.onOpen((name) => {
-      for (const trigger of this.#triggers.values()) trigger.connectorOpened(name);
+      for (const trigger of this.#triggers.values()) trigger.onConnectorOpen(name);
     });
   }
 
@@ -85,13 +95,13 @@ export class Triggers {
 
   figures() {
     const figures = { triggers: this.#triggers.size, kept: 0, paused: 0, failing: 0, backlog: 0, largestBacklog: 0 };
-    for (const { paused, isFailing, queue, state } of this.#triggers.values()) {
+    for (const { paused, isFailing, log, state } of this.#triggers.values()) {
       if (state.owner !== "here") continue;
       figures.kept++;
       figures.paused += Number(paused);
       figures.failing += Number(isFailing);
-      figures.backlog += queue.backlog;
-      figures.largestBacklog = Math.max(figures.largestBacklog, queue.backlog);
+      figures.backlog += log.backlog;
+      figures.largestBacklog = Math.max(figures.largestBacklog, log.backlog);
     }
     return figures;
   }
@@ -100,11 +110,10 @@ export class Triggers {
   async register(definition: Definition, signal: AbortSignal): Promise<Trigger> {
     const { name, query, settings, replace } = definition;
     checkName(name);
-    const author = settings.configured ? "operator" : "client";
-    const webhook = definition.webhook == null ? undefined : this.#deps.webhooks.check(definition.webhook, author);
-    const checked = webhook && { settings: webhook };
-    if (settings.configured) this.#declared.set(name, { query, webhook: checked });
+    const declared = settings.configured ? await this.#checkDestination(definition) : undefined;
+    if (settings.configured) this.#declared.set(name, { query, destination: declared });
     return this.#change(name, signal, async (known) => {
+      const checked = declared ?? (await this.#checkDestination(definition));
       if (known && sameQuery(known.query, query)) {
         if (settings.configured || !known.isConfigured) await this.#update(known, settings, checked, signal);
         return refuseIfForeign(known);
@@ -144,22 +153,22 @@ export class Triggers {
     return this.#reads.use(name, async () => {
       const stored = await this.#deps.store.trigger(name);
       const known = this.#triggers.get(name);
-      if (stored && stored.number === known?.number) return this.#follow(stored, known);
-      if (known) this.#retire(known, stored ? "replaced" : "dropped");
-      return stored && this.#follow(stored, undefined);
+      if (stored && stored.number === known?.number) return this.#apply(stored, known);
+      if (known) this.#remove(known, stored ? "replaced" : "dropped");
+      return stored && this.#apply(stored, undefined);
     });
   }
 
   async refreshAll(): Promise<void> {
     const names = [...new Set([...(await this.#deps.store.names()), ...this.#triggers.keys()])];
-    for (let at = 0; at < names.length; at += READ_AT_ONCE) {
-      await Promise.all(names.slice(at, at + READ_AT_ONCE).map((name) => this.refresh(name)));
+    for (let at = 0; at < names.length; at += READ_BATCH) {
+      await Promise.all(names.slice(at, at + READ_BATCH).map((name) => this.refresh(name)));
     }
   }
 
   async close(): Promise<void> {
     this.#phase = "closed";
-    for (const trigger of [...this.#triggers.values()]) this.#retire(trigger);
+    for (const trigger of [...this.#triggers.values()]) this.#remove(trigger);
     await Promise.all(this.#closing);
   }
 
@@ -179,42 +188,61 @@ export class Triggers {
         }
       }
     };
-    return this.#turns.use(name, work, signal);
+    return this.#changes.use(name, work, signal);
   }
 
-  async #follow(stored: NamedTrigger, known: Trigger | undefined): Promise<Trigger> {
+  async #apply(stored: NamedTrigger, known: Trigger | undefined): Promise<Trigger> {
     const { name, owner, home, attachments } = stored;
     const settings = parseJson(stored.settings) as TriggerSettings;
-    const last = known && this.#webhooks.get(known);
+    const last = known && this.#destinations.get(known);
     const read =
-      last?.text === stored.webhook ? last : { text: stored.webhook, webhook: await this.#storedWebhook(stored) };
+      last?.text === stored.webhook
+        ? last
+        : { text: stored.webhook, destination: await this.#storedDestination(stored, settings) };
     if (this.#phase === "closed") throw new RpcError(ErrorCode.cancelled, "the server is shutting down");
     const declared = settings.configured ? this.#declared.get(name) : undefined;
     const isDeclared = declared !== undefined && sameQuery(declared.query, parseJson(stored.query) as TriggerQuery);
     const state = {
       ...{ settings, owner, home, attachments },
-      webhook: isDeclared ? declared.webhook : read.webhook,
+      destination: isDeclared ? declared.destination : read.destination,
       paused: stored.paused === 1,
       undeclared: settings.configured && !isDeclared,
     };
     const trigger = known ?? new Trigger(this.#deps, stored, state, () => void this.refresh(name).catch(() => {}));
     this.#triggers.set(name, trigger);
-    this.#webhooks.set(trigger, read);
-    trigger.follow(stored, state);
-    this.#deps.peers?.seen(trigger);
+    this.#destinations.set(trigger, read);
+    trigger.apply(stored, state);
+    this.#observer?.onUpdate(trigger);
     if (!known && this.#phase === "running") trigger.start();
     return trigger;
   }
 
+  async #checkDestination({ name, consumer, settings }: Definition): Promise<Destination | undefined> {
+    if (consumer == null) return undefined;
+    const { consumer: type = "webhook", configured } = settings;
+    const author = configured ? "operator" : "client";
+    const context = { kind: "trigger", author, policy: this.#deps.consumerPolicy } as const;
+    const checked = CONSUMERS[type].check(consumer, context);
+    const prepared = await CONSUMERS[type].prepare?.(checked, context).catch((error: unknown) => {
+      throw triggerError(name, messageOf(error));
+    });
+    return { type, author, settings: prepared ?? checked };
+  }
+
   /** The operator may no longer allow what a client once asked for. */
-  async #storedWebhook({ name, webhook }: NamedTrigger): Promise<Webhook | undefined> {
-    if (webhook === null) return undefined;
+  async #storedDestination(
+    { name, webhook: sealed }: NamedTrigger,
+    { consumer: type = "webhook" }: TriggerSettings,
+  ): Promise<StoredDestination | undefined> {
+    if (sealed === null) return undefined;
+    const context = { kind: "trigger", author: "client", policy: this.#deps.consumerPolicy } as const;
     try {
-      return { settings: this.#deps.webhooks.check(await this.#vault.unseal(webhook, labelOf(name)), "client") };
+      const settings = CONSUMERS[type].check(await this.#vault.unseal(sealed, labelOf(name)), context);
+      return { type, author: "client", settings };
     } catch (error) {
-      const problem = `its webhook is not used, and its deltas are kept: ${messageOf(error)}`;
+      const problem = `its ${type} is not used, and its deltas are kept: ${messageOf(error)}`;
       this.#warn(name, problem);
-      return { problem };
+      return { type, problem };
     }
   }
 
@@ -222,25 +250,31 @@ export class Triggers {
     this.#deps.warn(triggerError(name, problem).message, { trigger: name });
   }
 
-  /** At a client's word, this server takes even a trigger that it would leave to another. */
+  /** At a client's request, this server claims even a trigger that it would leave to another. */
   async #claim({ number, state }: Trigger): Promise<void> {
     if (state.owner === "nobody") await this.#deps.store.roster?.claim([number]);
   }
 
   #isFull(): boolean {
-    const room = this.#most - this.#triggers.size;
+    const capacity = this.#maxTriggers - this.#triggers.size;
     return (
-      this.#creating.size >= room && [...this.#creating].filter((name) => !this.#triggers.has(name)).length >= room
+      this.#creating.size >= capacity &&
+      [...this.#creating].filter((name) => !this.#triggers.has(name)).length >= capacity
     );
   }
 
-  async #create(definition: Definition, webhook: Webhook | undefined, old: Trigger | undefined, signal: AbortSignal) {
+  async #create(
+    definition: Definition,
+    destination: Destination | undefined,
+    old: Trigger | undefined,
+    signal: AbortSignal,
+  ) {
     const { name, query, settings } = definition;
     const { engine, store } = this.#deps;
     if (!old && this.#isFull()) {
       throw new RpcError(
         ErrorCode.limit,
-        `the server has ${this.#most} durable triggers, the most that max-triggers allows`,
+        `the server has ${this.#maxTriggers} durable triggers, the most that max-triggers allows`,
       );
     }
     this.#creating.add(name);
@@ -250,7 +284,7 @@ export class Triggers {
       if (binding) keyPositions(name, settings.key, binding);
       const identity = { name, query: stringifyJson(query), binding: binding ? stringifyJson(binding) : null };
       const stored = await store.createTrigger(
-        { ...identity, ...(await this.#toStore(name, settings, webhook)) },
+        { ...identity, ...(await this.#toStore(name, settings, destination)) },
         old?.number,
       );
       const created = await this.refresh(name);
@@ -261,35 +295,40 @@ export class Triggers {
     }
   }
 
-  async #update(trigger: Trigger, settings: TriggerSettings, webhook: Webhook | undefined, signal: AbortSignal) {
+  async #update(
+    trigger: Trigger,
+    settings: TriggerSettings,
+    destination: Destination | undefined,
+    signal: AbortSignal,
+  ) {
     const { name, number, state } = trigger;
     const binding = settings.configured ? trigger.binding : await trigger.resolve(signal);
     if (binding) keyPositions(name, settings.key, binding);
     if (!settings.configured || stringifyJson(settings) !== stringifyJson(state.settings)) {
-      await this.#deps.store.updateTrigger(number, await this.#toStore(name, settings, webhook));
+      await this.#deps.store.updateTrigger(number, await this.#toStore(name, settings, destination));
     }
     if (!settings.configured) await this.#claim(trigger);
     await this.refresh(name);
   }
 
-  /** A configured webhook stays in the configuration, with its variables. */
-  async #toStore(name: string, settings: TriggerSettings, webhook: Webhook | undefined) {
-    const kept = !settings.configured && webhook && "settings" in webhook ? webhook.settings : undefined;
+  /** A configured destination stays in the configuration, with its variables. */
+  async #toStore(name: string, settings: TriggerSettings, destination: Destination | undefined) {
+    const kept = settings.configured ? undefined : destination?.settings;
     return {
       settings: stringifyJson(settings),
       webhook: kept ? await this.#vault.seal(kept, labelOf(name), true) : null,
     };
   }
 
-  #retire(trigger: Trigger, why?: Detachment): void {
+  #remove(trigger: Trigger, why?: Detachment): void {
     this.#triggers.delete(trigger.name);
-    this.#deps.peers?.retired(trigger);
+    this.#observer?.onRemove(trigger);
     const closing = trigger.close(why).then(() => void this.#closing.delete(closing));
     this.#closing.add(closing);
   }
 }
 
-/** This server cannot tell whether such a trigger has a webhook, whose deltas a client must not take. */
+/** This server cannot tell whether such a trigger has a destination, whose deltas a client must not take. */
 function refuseIfForeign(trigger: Trigger): Trigger {
   if (!trigger.state.undeclared || !trigger.isConfigured) return trigger;
   throw triggerError(trigger.name, "it is declared in another server's configuration, and not in this one's");

@@ -10,12 +10,12 @@ export interface Endpoint {
   readonly maxBytes: number;
 }
 
-const MEMBERS = ["url", "secret", "timeout", "max-bytes"];
+export const MEMBERS: [string, ...string[]] = ["url", "secret", "timeout", "max-bytes"];
 const TIMEOUT_SECONDS = 15;
 const MAX_TIMEOUT_SECONDS = 600;
 /** Below the 100 kB that Express takes by default. */
-const BODY_BYTES = { least: 1000, usual: 64_000, most: 16_000_000 };
-const KEY_BYTES = { least: 24, most: 64 };
+const BODY_BYTES = { min: 1000, default: 64_000, max: 16_000_000 };
+const KEY_BYTES = { min: 24, max: 64 };
 const MAX_SECRETS = 4;
 const SECRET = /^(?:whsec_)?([A-Za-z\d+/]+={0,2})$/;
 
@@ -36,9 +36,9 @@ export function parseEndpoint(given: unknown): Endpoint {
   if (typeof timeoutSeconds !== "number" || !(timeoutSeconds > 0 && timeoutSeconds <= MAX_TIMEOUT_SECONDS)) {
     throw badWebhook(`"timeout" must be a number of seconds above 0, and at most ${MAX_TIMEOUT_SECONDS}`);
   }
-  const maxBytes = members["max-bytes"] ?? BODY_BYTES.usual;
-  if (typeof maxBytes !== "number" || !(maxBytes >= BODY_BYTES.least && maxBytes <= BODY_BYTES.most)) {
-    throw badWebhook(`"max-bytes" must be a number from ${BODY_BYTES.least} to ${BODY_BYTES.most}`);
+  const maxBytes = members["max-bytes"] ?? BODY_BYTES.default;
+  if (typeof maxBytes !== "number" || !(maxBytes >= BODY_BYTES.min && maxBytes <= BODY_BYTES.max)) {
+    throw badWebhook(`"max-bytes" must be a number from ${BODY_BYTES.min} to ${BODY_BYTES.max}`);
   }
   return { url: parseUrl(members.url), keys: parseKeys(members.secret), timeoutSeconds, maxBytes };
 }
@@ -65,9 +65,9 @@ function parseKeys(given: unknown): Buffer[] {
   }
   return secrets.map((secret) => {
     const key = Buffer.from((typeof secret === "string" && SECRET.exec(secret)?.[1]) || "", "base64");
-    if (key.length >= KEY_BYTES.least && key.length <= KEY_BYTES.most) return key;
+    if (key.length >= KEY_BYTES.min && key.length <= KEY_BYTES.max) return key;
     throw badWebhook(
-      `"secret" must be whsec_ and then ${KEY_BYTES.least} to ${KEY_BYTES.most} random bytes in base64, ` +
+      `"secret" must be whsec_ and then ${KEY_BYTES.min} to ${KEY_BYTES.max} random bytes in base64, ` +
         "as `openssl rand -base64 32` prints them",
     );
   });

@@ -1,23 +1,15 @@
 import { createHash } from "node:crypto";
 import { objectKeys } from "../../../protocol/object-keys.js";
 import type { RowChange } from "../../../protocol/updates.js";
-import { changesOf, type ReadParts, valuesOf } from "./changes.js";
+import { type Delta, valuesOf } from "../../delta.js";
+import type { FeedInfo } from "../consumer.js";
+import { changesOf, type ReadParts } from "./changes.js";
 import type { WebhookMessage } from "./post.js";
 
-/** A delta to post, of whatever origin. */
-export interface WebhookDelta {
+/** A delta to post, with what it is a delta of. */
+export interface WebhookDelta extends FeedInfo, Omit<Delta, "parts"> {
   /** The body's `type`, such as `trigger.delta`. */
   readonly type: string;
-  /** The name of what it is a delta of. */
-  readonly name: string;
-  /** Unique to that for ever, in letters, digits and dashes. With `seq` and `time`, it names the delta. */
-  readonly id: string;
-  readonly seq: number;
-  readonly time: Date;
-  readonly initial: boolean;
-  readonly columns: readonly string[];
-  /** The positions of the key columns. Empty if there are none. */
-  readonly key: readonly number[];
   readonly read: ReadParts;
 }
 
@@ -31,7 +23,7 @@ const emptyLists = (): Lists => ({ deleted: [], added: [], changes: [] });
  */
 export async function* messagesOf(delta: WebhookDelta, maxBytes: number): AsyncGenerator<WebhookMessage> {
   const textsOf = changeWriter(delta);
-  const room = maxBytes - Buffer.byteLength(bodyOf(delta, Number.MAX_SAFE_INTEGER, false, emptyLists()));
+  const capacity = maxBytes - Buffer.byteLength(bodyOf(delta, Number.MAX_SAFE_INTEGER, false, emptyLists()));
   // A store that was restored from a backup numbers new deltas as old ones were. Their times tell them apart.
   const id = `msg_${delta.id}_${delta.seq}_${delta.time.getTime()}`;
   // Other settings cut a delta elsewhere. Under the old ids, a receiver would drop rows that it has not seen.
@@ -42,7 +34,7 @@ export async function* messagesOf(delta: WebhookDelta, maxBytes: number): AsyncG
     for (const change of changes) {
       const texts = textsOf(change);
       const size = texts.reduce((sum, [, text]) => sum + Buffer.byteLength(text) + 1, 0);
-      if (bytes > 0 && bytes + size > room) {
+      if (bytes > 0 && bytes + size > capacity) {
         yield { id: `${id}_${cut}_${part}`, body: bodyOf(delta, part, true, lists) };
         [part, lists, bytes] = [part + 1, emptyLists(), 0];
       }

@@ -3,6 +3,7 @@ import { request as httpRequest, type IncomingMessage, STATUS_CODES } from "node
 import { request as httpsRequest } from "node:https";
 import { messageOf } from "../../../protocol/errors.js";
 import { onAbort } from "../../../util/abort.js";
+import { DeliveryError } from "../consumer.js";
 import type { Endpoint } from "./endpoint.js";
 
 export interface WebhookMessage {
@@ -11,23 +12,12 @@ export interface WebhookMessage {
   readonly body: string;
 }
 
-/** Why a message was not taken. Nothing in it is the receiver's own text, which might repeat the URL. */
-export interface Refusal {
-  readonly problem: string;
-  /** The wait that the receiver asked for. */
-  readonly retryAfterMs?: number;
-}
-
 /** A reply is read only so that its connection can be used again. */
 const REPLY_BYTES = 65_536;
 const MAX_RETRY_AFTER_MS = 3_600_000;
 
-/** One attempt, signed by the Standard Webhooks scheme. Resolves to undefined if the receiver took the message. */
-export async function post(
-  endpoint: Endpoint,
-  message: WebhookMessage,
-  signal: AbortSignal,
-): Promise<Refusal | undefined> {
+/** One attempt, signed by the Standard Webhooks scheme. Rejects unless the receiver took the message. */
+export async function post(endpoint: Endpoint, message: WebhookMessage, signal: AbortSignal): Promise<void> {
   signal.throwIfAborted();
   const { url, timeoutSeconds } = endpoint;
   const send = url.protocol === "https:" ? httpsRequest : httpRequest;
@@ -54,7 +44,8 @@ export async function post(
   clearTimeout(timer);
   stop();
   signal.throwIfAborted();
-  return reply ? refusalIn(reply) : { problem: problem ?? "the connection was closed with no answer" };
+  const refusal = reply ? refusalIn(reply) : { problem: problem ?? "the connection was closed with no answer" };
+  if (refusal) throw new DeliveryError(`webhook ${url.origin}: ${refusal.problem}`, refusal.retryAfterMs);
 }
 
 function headersOf({ keys }: Endpoint, { id, body }: WebhookMessage) {
@@ -70,7 +61,11 @@ function headersOf({ keys }: Endpoint, { id, body }: WebhookMessage) {
   };
 }
 
-function refusalIn({ statusCode = 0, headers }: IncomingMessage): Refusal | undefined {
+/** It has none of the receiver's own text, which might repeat the URL. */
+function refusalIn({
+  statusCode = 0,
+  headers,
+}: IncomingMessage): { problem: string; retryAfterMs?: number } | undefined {
   if (statusCode >= 200 && statusCode < 300) return undefined;
   const status = `${statusCode} ${STATUS_CODES[statusCode] ?? ""}`.trim();
   const redirected = statusCode >= 300 && statusCode < 400;

@@ -1,8 +1,7 @@
 import type { ResultColumn } from "../../../engine/statement.js";
-import { inPieces } from "../../../feed/delta.js";
+import { inPieces, type Subscriber } from "../../../feed/delta.js";
 import { parseSchedule } from "../../../triggers/schedule/schedule.js";
 import { untilAborted } from "../../../util/abort.js";
-import type { ClientRecipient } from "../../poll-log.js";
 import type { Session } from "../../session.js";
 import type { Link, Method } from "../dialect.js";
 import * as p from "../params.js";
@@ -43,7 +42,7 @@ export function pollMethods(session: Session, peer: Peer, link: Link): Record<st
     holds.set(handle, { over, release });
   };
 
-  const recipient = (method: string, handle: number, columns: readonly ResultColumn[]): ClientRecipient => {
+  const subscriber = (method: string, handle: number, columns: readonly ResultColumn[]): Subscriber => {
     const notify = (time: Date, members: object) =>
       peer.send({ method, params: { handle, timestamp: time.toISOString(), ...members } });
     const send = async (time: Date, members: object, signal: AbortSignal) => {
@@ -53,10 +52,10 @@ export function pollMethods(session: Session, peer: Peer, link: Link): Record<st
     };
     return {
       deliver: ({ time, parts }, signal) =>
-        link.outbox.inTurn(async () => {
+        link.outbox.sendLarge(async () => {
           let begun = false;
           try {
-            for await (const piece of inPieces(parts, WHOLE_DELTA_BYTES)) {
+            for await (const piece of inPieces(parts(signal), WHOLE_DELTA_BYTES)) {
               const [added, deleted] = [piece.added, piece.deleted].map((rows) =>
                 classicRows(rows, columns, peer.java),
               );
@@ -91,7 +90,7 @@ export function pollMethods(session: Session, peer: Peer, link: Link): Record<st
           reportUnchanged: params["report-unchanged"] ?? params["report-noops"] ?? false,
           delay: params.delay ?? params["delay-schedule"] ?? byHand,
           timelimit: params.timelimit,
-          recipient: (handle, columns) => recipient(params.method, handle, columns),
+          subscriber: (handle, columns) => subscriber(params.method, handle, columns),
         },
         call,
       );

@@ -12,7 +12,7 @@ import * as p from "../params.js";
 import { subscriptionMethods } from "../subscription-methods.js";
 import { cacheMethods } from "./cache.js";
 import { liveMethods } from "./live.js";
-import { nativeRecipient } from "./notifications.js";
+import { nativeSubscriber } from "./notifications.js";
 import { nativeSubscriptions } from "./subscriptions.js";
 import { triggerMethods } from "./triggers.js";
 
@@ -122,10 +122,10 @@ function pollMethods(session: Session, { outbox }: Link) {
           reportUnchanged: params["report-unchanged"],
           delay: params.delay,
           timelimit: params.timelimit,
-          recipient(handle) {
+          subscriber(handle) {
             const notify = (members: object) =>
               sendNative(outbox, { method: params.method, params: { handle, ...members } });
-            return nativeRecipient(outbox, notify, params["report-ready"]);
+            return nativeSubscriber(outbox, notify, "polled", params["report-ready"]);
           },
         },
         call,

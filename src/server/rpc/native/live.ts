@@ -14,6 +14,7 @@ import type { Session } from "../../session.js";
 import type { Call, Dialect, Link, Method } from "../dialect.js";
 import * as p from "../params.js";
 import { failureMembers, LiveQuery } from "./live-queries.js";
+import { nativeSubscriber } from "./notifications.js";
 
 const FORMS = { rows: p.anything, columns: p.anything, json: p.text.optional(), csv: p.text.optional() };
 const INSERT = {
@@ -159,7 +160,8 @@ function followMethods(
               afterReply(() => notify({ ...failureMembers(error, new Date()), closed: true }));
             };
             const reportInitial = params["report-initial"];
-            return new LiveQuery(view, live, { query: written, columns, reportInitial, outbox, notify, ended });
+            const subscriber = nativeSubscriber(outbox, notify, "live");
+            return new LiveQuery(view, live, { query: written, columns, reportInitial, subscriber, ended });
           });
           const liveQuery = liveQueries.get(handle);
           await liveQuery.listen();

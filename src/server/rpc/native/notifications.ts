@@ -1,13 +1,10 @@
-import { type DeltaPart, inPieces, onePiece } from "../../../feed/delta.js";
+import { type DeltaPart, inPieces, onePiece, type Subscriber } from "../../../feed/delta.js";
 import type { Outbox } from "../../../feed/outbox.js";
-import { Line } from "../../../feed/outbox.js";
 import { ErrorCode } from "../../../protocol/errors.js";
 import { RawJson } from "../../../protocol/messages.js";
-import type { ClientRecipient } from "../../poll-log.js";
 
-export const PIECE_BYTES = 1 << 20;
+const PIECE_BYTES = 1 << 20;
 
-const lines = new WeakMap<Outbox, Line>();
 /** Polls that are due together have the same time, which is slow to spell. */
 let spelled = { ms: Number.NaN, json: new RawJson("") };
 
@@ -21,37 +18,47 @@ function deltaOf({ added, deleted }: DeltaPart): RawJson {
 }
 
 /**
- * A polled query's notifications. An error after pieces marked `more` withdraws them. With `reportReady`, the
- * notification that completes the first successful poll says `ready`.
+ * The notifications of a watched query. An error after pieces marked `more` withdraws them. A trigger's deltas carry
+ * their numbers, and a live query's first says `initial`. With `reportReady`, a notification says when there is a baseline.
  */
-export function nativeRecipient(
+export function nativeSubscriber(
   outbox: Outbox,
   notify: (members: object) => void,
-  reportReady: boolean,
-): ClientRecipient {
-  const line = lines.get(outbox) ?? new Line(outbox);
-  lines.set(outbox, line);
+  kind: "polled" | "trigger" | "live",
+  reportReady = false,
+): Subscriber {
   const send = async (time: Date, members: object, signal: AbortSignal) => {
     await outbox.drained(signal);
-    if (!signal.aborted) notify({ timestamp: timestampOf(time), ...members });
+    signal.throwIfAborted();
+    notify({ timestamp: timestampOf(time), ...members });
   };
   return {
-    deliver({ time, initial, parts }, signal) {
-      const ready = (initial && reportReady) || undefined;
-      const whole = onePiece(parts, PIECE_BYTES);
-      if (whole)
-        return line.whenRoom(() => notify({ timestamp: timestampOf(time), delta: deltaOf(whole), ready }), signal);
-      return outbox.inTurn(async () => {
-        for await (const piece of inPieces(parts, PIECE_BYTES)) {
-          await send(time, { delta: deltaOf(piece), ...(piece.more ? { more: true } : { ready }) }, signal);
+    deliver(delta, signal) {
+      const { time } = delta;
+      const seq = kind === "trigger" ? delta.seq : undefined;
+      const ready = (delta.initial && kind === "polled" && reportReady) || undefined;
+      const initial = (delta.initial && kind === "live") || undefined;
+      const whole = onePiece(delta.parts(signal), PIECE_BYTES);
+      if (whole) {
+        const members = () => ({ timestamp: timestampOf(time), seq, delta: deltaOf(whole), ready, initial });
+        return outbox.sendSmall(() => notify(members()), signal);
+      }
+      return outbox.sendLarge(async () => {
+        for await (const piece of inPieces(delta.parts(signal), PIECE_BYTES)) {
+          await send(
+            time,
+            { seq, delta: deltaOf(piece), ...(piece.more ? { more: true } : { ready, initial }) },
+            signal,
+          );
         }
       }, signal);
     },
     async ready(time, signal) {
       if (reportReady) await send(time, { ready: true }, signal);
     },
-    failed: (time, { message, code, data }, signal) =>
-      send(time, { error: message, code, data, closed: code === ErrorCode.cancelled || undefined }, signal),
-    skipped() {},
+    failed(time, { message, code, data }, signal) {
+      const closed = (code === ErrorCode.cancelled && kind !== "live") || undefined;
+      return send(time, { error: message, code, data, closed }, signal);
+    },
   };
 }

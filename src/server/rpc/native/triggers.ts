@@ -1,11 +1,10 @@
 import { z } from "zod";
 import type { ResultColumn } from "../../../engine/statement.js";
-import { inPieces } from "../../../feed/delta.js";
+import { CONSUMER_NAMES } from "../../../feed/consumers/index.js";
 import type { Outbox } from "../../../feed/outbox.js";
 import { ErrorCode, RpcError } from "../../../protocol/errors.js";
-import { rawArray } from "../../../protocol/messages.js";
-import { Attachment, type Listener } from "../../../triggers/durable/attachment.js";
-import { type Binding, keyPositions, triggerError } from "../../../triggers/durable/definition.js";
+import { type Binding, keyPositions, triggerError } from "../../../triggers/definition.js";
+import { Attachment } from "../../../triggers/durable/attachment.js";
 import type { Trigger } from "../../../triggers/durable/trigger.js";
 import { checkPeriods, parseSchedule } from "../../../triggers/schedule/schedule.js";
 import { untilAborted } from "../../../util/abort.js";
@@ -13,7 +12,7 @@ import type { Session } from "../../session.js";
 import { definitionOf, TRIGGER } from "../../trigger-params.js";
 import type { Call, Dialect, Method } from "../dialect.js";
 import * as p from "../params.js";
-import { nativeRecipient, PIECE_BYTES } from "./notifications.js";
+import { nativeSubscriber } from "./notifications.js";
 
 const NAME = { name: p.text };
 const REGISTRATION = {
@@ -39,10 +38,12 @@ interface Wire {
 function namedOr(unnamed: Method, session: Session, wire: Wire): Method {
   const named = p.method(REGISTRATION, (params, call) => register(session, wire, params, call));
   return (given, call) => {
-    const { name, webhook, replace } = (given ?? {}) as Partial<Registration>;
-    if (name != null) return named(given, call);
-    if (webhook == null && !replace) return unnamed(given, call);
-    throw new RpcError(ErrorCode.trigger, '"webhook" and "replace" are for durable triggers, so they need a "name"');
+    const params = (given ?? {}) as Partial<Registration>;
+    if (params.name != null) return named(given, call);
+    const consumer = CONSUMER_NAMES.find((type) => params[type] != null);
+    if (!consumer && !params.replace) return unnamed(given, call);
+    const problem = `"${consumer ?? "webhook"}" and "replace" are for durable triggers, so they need a "name"`;
+    throw new RpcError(ErrorCode.trigger, problem);
   };
 }
 
@@ -88,7 +89,7 @@ function register(session: Session, { outbox, send, headingOf }: Wire, params: R
       ...headingOf(binding.columns),
       name,
       id: trigger.id,
-      acknowledged: trigger.queue.handled,
+      acknowledged: trigger.log.acknowledged,
       key,
       temporary,
       ...(definition ? {} : queryOf(trigger, binding)),
@@ -98,8 +99,13 @@ function register(session: Session, { outbox, send, headingOf }: Wire, params: R
   async function attach(trigger: Trigger, method: string): Promise<number> {
     const handle = session.polledQueries.add((handle) => {
       const notify = (members: object) => send({ method, params: { handle, ...members } });
-      const forget = () => session.polledQueries.close(handle);
-      const attachment = trigger.attach(listenerFor(outbox, notify, params["report-ready"], forget));
+      const attachment = trigger.attach({
+        ...nativeSubscriber(outbox, notify, "trigger", params["report-ready"]),
+        detached(time, { message, code }, why) {
+          session.polledQueries.close(handle);
+          notify({ timestamp: time.toISOString(), error: message, code, detached: why });
+        },
+      });
       call.afterReply(() => attachment.start());
       return attachment;
     });
@@ -117,30 +123,4 @@ function register(session: Session, { outbox, send, headingOf }: Wire, params: R
 function queryOf({ query: { query, language, namespace, dialect } }: Trigger, { parameters }: Binding) {
   const inputSignature = parameters?.list.map(({ name, type = "" }) => ({ attribute: name, type })) ?? [];
   return { query, language, namespace, dialect, inputSignature, usesNamedParameters: parameters?.named ?? false };
-}
-
-function listenerFor(
-  outbox: Outbox,
-  notify: (members: object) => void,
-  reportReady: boolean,
-  forget: () => void,
-): Listener {
-  const { ready, failed } = nativeRecipient(outbox, notify, reportReady);
-  return {
-    ready,
-    failed,
-    deliver: ({ seq, time, parts }, signal) =>
-      outbox.inTurn(async () => {
-        for await (const { added, deleted, more } of inPieces(parts(signal), PIECE_BYTES)) {
-          await outbox.drained(signal);
-          signal.throwIfAborted();
-          const delta = { added: rawArray(added), deleted: rawArray(deleted) };
-          notify({ timestamp: time.toISOString(), seq, delta, more: more || undefined });
-        }
-      }, signal),
-    detached(time, { message, code }, why) {
-      forget();
-      notify({ timestamp: time.toISOString(), error: message, code, detached: why });
-    },
-  };
 }

@@ -1,7 +1,7 @@
-import type { ResultColumn } from "../../engine/statement.js";
-import { decimalShape, integerRange, isFloat, type SqlType } from "../../protocol/sql-types.js";
-import type { QueryText } from "../../protocol/types.js";
-import { tokenize } from "../../sql/tokens.js";
+import type { ResultColumn } from "../engine/statement.js";
+import { decimalShape, integerRange, isFloat, type SqlType } from "../protocol/sql-types.js";
+import type { QueryText } from "../protocol/types.js";
+import { tokenize } from "../sql/tokens.js";
 
 const isNumber = (type: SqlType) => Boolean(decimalShape(type) ?? integerRange(type) ?? isFloat(type));
 

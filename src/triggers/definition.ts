@@ -1,40 +1,43 @@
 import { isDeepStrictEqual } from "node:util";
-import type { TypeHints } from "../../engine/binding/parameter-types.js";
-import type { ResolvedTable } from "../../engine/catalog/resolution.js";
-import type { Engine } from "../../engine/engine.js";
-import type { BoundStatement, Parameter, ResultColumn } from "../../engine/statement.js";
-import type { WebhookSender, WebhookSettings } from "../../feed/feed.js";
-import { ErrorCode, RpcError } from "../../protocol/errors.js";
-import { parseJson, stringifyJson } from "../../protocol/json.js";
-import type { QueryText } from "../../protocol/types.js";
-import type { Store } from "../../store/store.js";
-import type { Clock } from "../../util/clock.js";
-import type { Semaphore } from "../../util/semaphore.js";
-import type { Warn } from "../../util/warn.js";
-import type { PollSettings } from "../poller.js";
-import type { Dispatch } from "./orders.js";
-import type { Peers } from "./peers.js";
+import type { TypeHints } from "../engine/binding/parameter-types.js";
+import type { ResolvedTable } from "../engine/catalog/resolution.js";
+import type { Engine } from "../engine/engine.js";
+import type { BoundStatement, Parameter, ResultColumn } from "../engine/statement.js";
+import type { ConsumerName } from "../feed/consumers/index.js";
+import { folded, LIVE } from "../live/names.js";
+import { ErrorCode, RpcError } from "../protocol/errors.js";
+import { parseJson, stringifyJson } from "../protocol/json.js";
+import type { InitialReport, QueryText } from "../protocol/types.js";
 import { withStoredSpelling } from "./stored-spelling.js";
 
 // TriggerQuery, TriggerSettings and Binding are stored as JSON, so their members are part of the store's format.
 
-/** What a trigger asks. Asking anything else makes another trigger. */
+/** A trigger's query. A registration with any other query makes another trigger. */
 export interface TriggerQuery extends QueryText {
   readonly inputs: readonly unknown[];
   readonly parameterTypes?: TypeHints | undefined;
 }
 
+export interface PollSettings {
+  readonly reportInitial: InitialReport;
+  readonly reportUnchanged: boolean;
+  /** The seconds that each poll may take, not counting the wait for its consumer. */
+  readonly timelimit: number | undefined;
+}
+
 /** What each registration may set anew. */
-export interface TriggerSettings extends Omit<PollSettings, "schedule"> {
+export interface TriggerSettings extends PollSettings {
   /** As it was given. */
   readonly schedule: unknown;
   readonly delay: boolean;
   readonly key: readonly string[];
-  /** The server's configuration declares it, and has its webhook. */
+  /** The server's configuration declares it, and has its consumer's settings. */
   readonly configured: boolean;
+  /** The type of the consumer whose settings are stored with it. Default: `webhook`. */
+  readonly consumer?: ConsumerName | undefined;
 }
 
-/** What the query resolved to. */
+/** The tables, columns and types that a query resolved to. */
 export interface Binding {
   readonly columns: readonly ResultColumn[];
   readonly tables: readonly ResolvedTable[];
@@ -46,35 +49,14 @@ export interface Definition {
   readonly name: string;
   readonly query: TriggerQuery;
   readonly settings: TriggerSettings;
-  /** Not yet checked. */
-  readonly webhook: unknown;
+  /** The settings of its consumer, not yet checked. Without them, clients read its deltas. */
+  readonly consumer: unknown;
   readonly replace: boolean;
 }
 
-/** A trigger's webhook, or the reason why it cannot be used. */
-export type Webhook = Readonly<{ settings: WebhookSettings } | { problem: string }>;
-
-/** What the server lends to every trigger. */
-export interface Dependencies {
-  readonly engine: Engine;
-  readonly store: Store;
-  readonly clock: Clock;
-  readonly webhooks: WebhookSender;
-  readonly maxBacklog: number;
-  readonly dispatch: Dispatch;
-  /** A tick came during a poll. */
-  skipped(): void;
-  /** A poll failed before it could be dispatched, since its query has no binding. */
-  unbound(dueAt: number, error: unknown): void;
-  /** Turns at reading a whole baseline, which all triggers want to do at the start. */
-  readonly restores: Semaphore;
-  /** This server orders no more polls of that baseline. */
-  release(number: number): void;
-  /** Only a shared store has them. */
-  readonly peers: Peers | undefined;
-  readonly warn: Warn;
-  /** The error as a client may see it. */
-  forClient(error: unknown): RpcError;
+export interface ResolvedQuery {
+  readonly query: TriggerQuery;
+  readonly binding: Binding;
 }
 
 export function triggerError(name: string, problem: string): RpcError {
@@ -95,10 +77,10 @@ export function sameQuery(one: TriggerQuery, other: TriggerQuery): boolean {
 export function keyPositions(name: string, key: readonly string[], { columns }: Binding): number[] {
   const positions = key.map((wanted) => {
     const exact = columns.filter((column) => column.name === wanted);
-    const [found, twin] = exact[0]
+    const [found, another] = exact[0]
       ? exact
       : columns.filter((column) => column.name.toLowerCase() === wanted.toLowerCase());
-    if (found && !twin) return columns.indexOf(found);
+    if (found && !another) return columns.indexOf(found);
     const problem = found ? "names several columns" : "is not a column";
     const names = columns.map((column) => column.name).join(", ");
     throw triggerError(name, `the key ${JSON.stringify(wanted)} ${problem}; the columns are ${names}`);
@@ -124,4 +106,28 @@ export async function bind(
   const list = statement.parameters.map(({ name, type }, at) => ({ name, type: declared[at] ? undefined : type }));
   const parameters = list.length > 0 ? { named: statement.usesNamedParameters, list } : undefined;
   return { bound, binding: { columns: written.columns, tables: statement.resolved, parameters } };
+}
+
+export function readsPushedSources({ connectors }: Engine, { tables }: Binding): boolean {
+  return !connectors.has(LIVE) && tables.some(({ connector }) => connector === LIVE);
+}
+
+export function readsCachedTables({ connectors }: Engine, { tables }: Binding): boolean {
+  return tables.some(({ connector, name, aliases }) => {
+    const cache = connectors.get(connector)?.source.cache;
+    // A table may be listed with its schema.
+    const matches = (listed: string) =>
+      [name, ...aliases].some((each) => `.${folded(listed)}`.endsWith(`.${folded(each)}`));
+    return cache !== undefined && (cache.tables?.some(matches) ?? true);
+  });
+}
+
+/** Whether the query reads rows that only this server holds. */
+export function readsOwnData(engine: Engine, binding: Binding): boolean {
+  return readsPushedSources(engine, binding) || readsCachedTables(engine, binding);
+}
+
+/** Also true while a connector is not active here, since it may turn out to have a cache. */
+export function runsOnlyHere(engine: Engine, binding: Binding): boolean {
+  return readsOwnData(engine, binding) || binding.tables.some(({ connector }) => !engine.connectors.get(connector));
 }

@@ -1,16 +1,17 @@
 import { randomUUID } from "node:crypto";
-import type { ActiveConnectors } from "../../engine/connectors/active-connectors.js";
-import type { Watch } from "../../engine/statement.js";
-import { type Place, Store } from "../../store/store.js";
-import type { Vault } from "../../store/vault.js";
-import { Semaphore } from "../../util/semaphore.js";
-import { Cluster } from "../cluster/cluster.js";
-import { homeOf } from "../cluster/home.js";
-import { StoredConnectors } from "./connectors.js";
-import type { Definition, Dependencies } from "./definition.js";
-import { RESTORES_AT_ONCE, type Subject } from "./stored-watch.js";
-import { type TransientSettings, TransientWatch } from "./transient-watch.js";
-import { Triggers } from "./triggers.js";
+import type { ActiveConnectors } from "../engine/connectors/active-connectors.js";
+import type { InitialReport } from "../protocol/types.js";
+import { type Place, Store } from "../store/store.js";
+import type { Vault } from "../store/vault.js";
+import { Semaphore } from "../util/semaphore.js";
+import { Cluster } from "./cluster/cluster.js";
+import { homeOf } from "./cluster/home.js";
+import type { Definition } from "./definition.js";
+import type { Dependencies } from "./durable/dependencies.js";
+import { Triggers } from "./durable/triggers.js";
+import { MAX_RESTORES } from "./polls/stored-watch.js";
+import { TransientBaseline } from "./polls/transient-baseline.js";
+import { StoredConnectors } from "./stored-connectors.js";
 
 export interface TriggersOptions extends Omit<Dependencies, "store" | "restores" | "peers"> {
   readonly place: Place;
@@ -30,21 +31,21 @@ export interface OpenTriggers {
   readonly triggers: Triggers;
   /** Stores what it does, unless nobody else would ever read it. */
   readonly connectors: Pick<ActiveConnectors, "activate" | "deactivate">;
-  storedWatch(subject: Subject, settings: TransientSettings): Watch;
+  transientBaseline(reportInitial: InitialReport): TransientBaseline;
   /** Those that share the store, with this one. */
   servers(): number;
   close(): Promise<void>;
 }
 
-/** Nothing polls or posts before `triggers.start`. */
+/** Nothing polls or delivers before `triggers.start`. */
 export async function openTriggers(options: TriggersOptions): Promise<OpenTriggers> {
   const { engine, place, vault, dataDir, workers, warn } = options;
   const home = await homeOf("url" in place ? dataDir : undefined);
   const member = { id: randomUUID(), home, timeoutMs: options.failoverMs };
   const store = await Store.open(place, member);
   const cluster = store.roster && new Cluster({ engine, store, warn }, store.roster);
-  const deps = { ...options, store, restores: new Semaphore(RESTORES_AT_ONCE), peers: cluster };
-  const triggers = new Triggers(deps, vault, options.maxTriggers);
+  const deps = { ...options, store, restores: new Semaphore(MAX_RESTORES), peers: cluster };
+  const triggers = new Triggers(deps, vault, options.maxTriggers, cluster);
   const stored = new StoredConnectors(engine.connectors, store, vault, warn);
   const storesConnectors = cluster !== undefined || dataDir !== undefined || workers;
   const close = async () => {
@@ -73,7 +74,7 @@ export async function openTriggers(options: TriggersOptions): Promise<OpenTrigge
     store,
     triggers,
     connectors: storesConnectors ? connectors : engine.connectors,
-    storedWatch: (subject, settings) => new TransientWatch(deps, member.id, subject, settings),
+    transientBaseline: (reportInitial) => new TransientBaseline(deps, member.id, reportInitial),
     servers: () => 1 + (cluster?.others.length ?? 0),
     close,
   };

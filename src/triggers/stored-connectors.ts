@@ -1,12 +1,12 @@
 import { isDeepStrictEqual } from "node:util";
-import { soundsSecret } from "../../connectors/kit/secrets.js";
-import type { ActiveConnectors } from "../../engine/connectors/active-connectors.js";
-import { briefly } from "../../engine/connectors/opening.js";
-import { messageOf } from "../../protocol/errors.js";
-import type { Store, StoredConnector } from "../../store/store.js";
-import type { Vault } from "../../store/vault.js";
-import { Semaphore } from "../../util/semaphore.js";
-import type { Warn } from "../../util/warn.js";
+import { soundsSecret } from "../connectors/kit/secrets.js";
+import type { ActiveConnectors } from "../engine/connectors/active-connectors.js";
+import { briefly } from "../engine/connectors/opening.js";
+import { messageOf } from "../protocol/errors.js";
+import type { Store, StoredConnector } from "../store/store.js";
+import type { Vault } from "../store/vault.js";
+import { Semaphore } from "../util/semaphore.js";
+import type { Warn } from "../util/warn.js";
 
 /** As it is stored: only what the client sent, and nothing from the configuration or the environment. */
 interface Activation {

@@ -1,0 +1,135 @@
+import type { RpcError } from "../protocol/errors.js";
+import { untilAborted } from "../util/abort.js";
+import { Backoff } from "../util/backoff.js";
+import { type Consumer, type Delivery, DeliveryError } from "./consumers/consumer.js";
+import type { Delta } from "./delta.js";
+import type { DeltaLog, LogReader, Numbered } from "./logs/log.js";
+
+const FIRST_RETRY_MS = 250;
+/** The longest wait for a receiver, and for anything else, such as a store that is away. */
+const MAX_RECEIVER_RETRY_MS = 60_000;
+const MAX_RETRY_MS = 10_000;
+
+export interface PumpOptions {
+  /** Stops the pump. */
+  readonly signal: AbortSignal;
+  /** Gets each failure, before the retry. Without it the pump does not retry, and `flush` rejects instead. */
+  onError?(error: unknown): unknown;
+  /** A request has succeeded. */
+  onSuccess?(): void;
+  /** Why nothing may be sent now, if so. It is asked before each attempt. */
+  obstacle?(): RpcError | undefined;
+}
+
+/**
+ * Moves a log's entries to a consumer: in order, at least once, and each acknowledged only after it is delivered. It
+ * never gives an entry up, since the later ones mean nothing without it. While idle it holds no timer and no promise.
+ */
+export class Pump<Entry extends Numbered = Delta> implements LogReader, Delivery {
+  readonly signal: AbortSignal;
+  readonly #log: DeltaLog<Entry>;
+  readonly #consumer: Consumer<Entry>;
+  readonly #options: PumpOptions;
+  #sent = 0;
+  #woken = false;
+  #busy = false;
+  #running: Promise<void> | undefined;
+
+  /** It starts at once. */
+  constructor(log: DeltaLog<Entry>, consumer: Consumer<Entry>, options: PumpOptions) {
+    this.signal = options.signal;
+    this.#log = log;
+    this.#consumer = consumer;
+    this.#options = options;
+    log.subscribe(this);
+    this.wake();
+  }
+
+  wake(): void {
+    this.#woken = true;
+    if (this.#busy) return;
+    this.#busy = true;
+    this.#running = this.#run();
+  }
+
+  /** Resolves once there is nothing more to send, or the pump has stopped. */
+  flush(): Promise<void> | undefined {
+    return this.#running;
+  }
+
+  /** Abort `signal` first. Resolves once nothing is being sent. */
+  async close(): Promise<void> {
+    this.#log.unsubscribe(this);
+    await this.#running?.catch(() => {});
+  }
+
+  retry(request: () => Promise<void>): Promise<void> {
+    return this.#retry(async () => {
+      this.#checkObstacle();
+      await request();
+    });
+  }
+
+  async #run(): Promise<void> {
+    try {
+      while (this.#woken) await this.#retry(() => this.#step());
+    } catch (error) {
+      if (!this.signal.aborted) throw error;
+    } finally {
+      this.#busy = false;
+      this.#running = undefined;
+    }
+  }
+
+  /** Sends the next entries, if there are any that the consumer has room for. */
+  async #step(): Promise<void> {
+    const [log, consumer, signal] = [this.#log, this.#consumer, this.signal];
+    const { batch = 1, window } = consumer;
+    signal.throwIfAborted();
+    this.#woken = false;
+    const isFull = window !== undefined && Math.max(0, this.#sent - log.acknowledged) >= window;
+    const reading = isFull ? [] : log.read(this.#sent, batch, signal);
+    const entries = reading instanceof Promise ? await reading : reading;
+    const seq = entries.at(-1)?.seq;
+    // After a wake during the read, there may be entries after all.
+    if (seq === undefined) return this.#woken ? undefined : consumer.idle?.(this);
+    this.#checkObstacle();
+    await consumer.send(entries, this);
+    this.#sent = seq;
+    this.#woken = true;
+    // It is tried even if the pump has just been stopped, or a clean shutdown would repeat the delta.
+    if (window === undefined) await this.#retry(() => this.#acknowledge(seq));
+  }
+
+  #acknowledge(seq: number): Promise<void> | undefined {
+    const writing = this.#log.acknowledge(seq);
+    return writing && untilAborted(writing, this.signal);
+  }
+
+  #checkObstacle(): void {
+    const obstacle = this.#options.obstacle?.();
+    if (obstacle) throw obstacle;
+  }
+
+  /** Rejects only when `signal` aborts, if there is an `onError`. */
+  async #retry(attempt: () => Promise<void> | undefined): Promise<void> {
+    const { signal, onError, onSuccess } = this.#options;
+    let backoffs: Record<"receiver" | "other", Backoff> | undefined;
+    for (;;) {
+      try {
+        await attempt();
+        return onSuccess?.();
+      } catch (error) {
+        if (!onError || signal.aborted) throw error;
+        await onError(error);
+        backoffs ??= {
+          receiver: new Backoff(FIRST_RETRY_MS, MAX_RECEIVER_RETRY_MS),
+          other: new Backoff(FIRST_RETRY_MS, MAX_RETRY_MS),
+        };
+        if (error instanceof DeliveryError) await backoffs.receiver.wait(signal, error.retryAfterMs);
+        else await backoffs.other.wait(signal);
+        signal.throwIfAborted();
+      }
+    }
+  }
+}
