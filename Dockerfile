@@ -1,5 +1,5 @@
 # One image for servers and workers: docker build -t triggerware .
-FROM node:22-slim AS build
+FROM node:24-slim AS build
 WORKDIR /source
 COPY package.json package-lock.json tsconfig.json ./
 RUN npm ci --ignore-scripts
@@ -14,7 +14,7 @@ RUN node --eval " \
       require('fs').writeFileSync('package.json', JSON.stringify(it, null, 2));" \
     && npm prune --omit=dev --ignore-scripts
 
-FROM node:22-slim
+FROM node:24-slim
 # Connector modules under /app can then import triggerware-ts/connector.
 WORKDIR /app
 COPY --from=build /source/package.json node_modules/triggerware-ts/

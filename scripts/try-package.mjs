@@ -4,16 +4,28 @@
 //
 //   node scripts/try-package.mjs [tarball] [git]
 import assert from "node:assert/strict";
-import { execFile, execFileSync, spawn } from "node:child_process";
+import { execFile, execFileSync, spawn, spawnSync } from "node:child_process";
 import { once } from "node:events";
-import { copyFileSync, cpSync, mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import {
+  copyFileSync,
+  cpSync,
+  existsSync,
+  mkdirSync,
+  mkdtempSync,
+  readdirSync,
+  readFileSync,
+  rmSync,
+  writeFileSync,
+} from "node:fs";
 import { createServer } from "node:http";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { fileURLToPath, pathToFileURL } from "node:url";
 import { promisify } from "node:util";
+import { startPostgres } from "../test/support/own-servers.mjs";
 
 const STEP_TIMEOUT_MS = 5 * 60_000;
+const INSTALLED = "node_modules/triggerware-ts";
 const QUIET = ["--no-audit", "--no-fund", "--prefer-offline", "--loglevel=error"];
 
 const checkout = fileURLToPath(new URL("..", import.meta.url));
@@ -96,14 +108,14 @@ const CHECKS = {
     const loaded = readFileSync(join(app, "loaded.txt"), "utf8").trim().split("\n");
     assert.ok(loaded.some((url) => url.endsWith("/dist/client/index.js")));
     const allowed =
-      /^node:|\/node_modules\/(triggerware-ts\/dist\/(client|protocol)|lossless-json|fastest-levenshtein)\//;
+      /^node:|\/node_modules\/(triggerware-ts\/dist\/(client|protocol|util)|lossless-json|fastest-levenshtein)\//;
     assert.deepEqual(
       loaded.filter((url) => !allowed.test(url)),
       [],
     );
   },
-  async "the custom connector example is loaded from its configuration file"(app, _manifest, clone) {
-    cpSync(join(clone, "examples/custom-connector"), app, { recursive: true });
+  async "the custom connector example is loaded from its configuration file"(app) {
+    cpSync(join(app, INSTALLED, "examples/custom-connector"), app, { recursive: true });
     const helpdesk = createServer((_, reply) => reply.end('{"tickets": [{"id": 7}]}')).listen(0, "127.0.0.1");
     await once(helpdesk, "listening");
     const settings = { HELPDESK_URL: `http://127.0.0.1:${helpdesk.address().port}`, HELPDESK_TOKEN: "any" };
@@ -126,9 +138,36 @@ const CHECKS = {
     }
     assert.deepEqual(await ended, [0, null]);
   },
-  "the demo prints its alerts"(app, _manifest, clone) {
-    copyFileSync(join(clone, "examples/demo.mjs"), join(app, "demo.mjs"));
-    assert.match(run(app, process.execPath, "demo.mjs"), /ALERT[\s\S]*CLEARED/);
+  "it has every example that its docs name"(app) {
+    const installed = join(app, INSTALLED);
+    const pages = readdirSync(join(installed, "docs"), { recursive: true }).filter((page) => page.endsWith(".md"));
+    const texts = ["../README.md", ...pages].map((page) => readFileSync(join(installed, "docs", page), "utf8"));
+    const named = texts.flatMap((text) => text.match(/\bexamples\/[\w/.-]*\w/g) ?? []);
+    assert.ok(named.length > 0);
+    for (const path of named) assert.ok(existsSync(join(installed, path)), `the package lacks ${path}`);
+  },
+  "the demo prints its alerts, also as a copy in the app"(app) {
+    copyFileSync(join(app, INSTALLED, "examples/demo.mjs"), join(app, "demo.mjs"));
+    for (const path of ["demo.mjs", `${INSTALLED}/examples/demo.mjs`]) {
+      assert.match(run(app, process.execPath, path), /ALERT[\s\S]*CLEARED/);
+    }
+  },
+  "the sensor example prints its alerts"(app) {
+    assert.match(run(app, process.execPath, `${INSTALLED}/examples/sensor-alerts.mjs`), /ALERT 09:01 boiler/);
+  },
+  async "the cache example follows its writes"(app) {
+    const { url, stop } = await startPostgres();
+    try {
+      assert.match(run(app, process.execPath, `${INSTALLED}/examples/orders-cache.mjs`, url), /Acme Ltd/);
+    } finally {
+      await stop();
+    }
+  },
+  // The test suite runs it to the end, against stand-ins for both services.
+  "the Salesforce example gets as far as asking for its settings"(app) {
+    const options = { cwd: app, env: {}, encoding: "utf8", timeout: STEP_TIMEOUT_MS };
+    const { stderr } = spawnSync(process.execPath, [`${INSTALLED}/examples/salesforce-zendesk.mjs`], options);
+    assert.match(stderr, /ConnectorException: salesforce/);
   },
 };
 
@@ -142,7 +181,7 @@ async function tryWay(way, scratch) {
   run(app, "npm", "install", WAYS[way](clone), ...tools, ...QUIET);
   console.log(`ok ${way}: it installs`);
   for (const [title, check] of Object.entries(CHECKS)) {
-    await check(app, manifest, clone);
+    await check(app, manifest);
     console.log(`ok ${way}: ${title}`);
   }
 }

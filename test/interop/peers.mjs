@@ -1,4 +1,4 @@
-// The real servers that `npm run interop` tests against: how each is recognised, installed, started and tested.
+// The real servers and runtimes that `npm run interop` tests against: how each is recognised, installed, started and tested.
 import { execFileSync } from "node:child_process";
 import { existsSync, readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
@@ -39,6 +39,14 @@ export const PEERS = {
       return { env: { TRIGGERWARE_TEST_POSTGRES_URL: url }, stop };
     },
     suites: () => suitesOf("!(mysql || sqlite)", /describePostgres|describeEachStore|overDatabases|start\w*Postgres/),
+  },
+  node24: {
+    title: "Node 24",
+    programs: ["node"],
+    version: /^v24\./,
+    packages: ["nodejs=24"],
+    start: async () => ({ env: {}, stop() {} }),
+    suites: () => [],
   },
   kubernetes: {
     title: "Kubernetes",

@@ -33,14 +33,14 @@ const interrupt = new AbortController();
 for (const signal of ["SIGINT", "SIGTERM"]) process.once(signal, () => interrupt.abort());
 
 /** How many tests passed. Throws unless some did and none failed. */
-async function runSuites(args, env) {
+async function runSuites(node, args, env) {
   const folder = await mkdtemp(join(tmpdir(), "triggerware-interop-"));
   const report = join(folder, "report.json");
   try {
     const reporters = ["--reporter=dot", "--reporter=json", `--outputFile.json=${report}`];
     const vitest = ["node_modules/vitest/vitest.mjs", "run", ...reporters, ...(pattern ? ["-t", pattern] : [])];
     const options = { env: { ...process.env, ...env }, stdio: "inherit", signal: interrupt.signal };
-    const [code] = await once(spawn(process.execPath, [...vitest, ...args], options), "exit");
+    const [code] = await once(spawn(node, [...vitest, ...args], options), "exit");
     const { numPassedTests, numFailedTests } = JSON.parse(await readFile(report, "utf8").catch(() => "{}"));
     if (code !== 0) throw new Error(numFailedTests ? `${numFailedTests} tests failed` : "the suites did not finish");
     if (!numPassedTests) throw new Error("no test ran");
@@ -57,7 +57,8 @@ async function testPeer(peer, { folders, version }) {
   process.env.PATH = [...folders, PATH].join(delimiter);
   try {
     const { env, stop } = await peer.start();
-    return await runSuites(peer.suites(), env).finally(stop);
+    const node = peer.programs.includes("node") ? join(folders[0], "node") : process.execPath;
+    return await runSuites(node, peer.suites(), env).finally(stop);
   } finally {
     process.env.PATH = PATH;
   }
