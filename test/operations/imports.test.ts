@@ -40,14 +40,14 @@ const program = (text) => ["--input-type=module", "--eval", text];
 test("importing the SDK and declaring a record loads no engine, driver or Arrow", async () => {
   const text = 'const sdk = await import("triggerware-ts"); sdk.defineRecord({ n: sdk.field.int8() });';
   expect(await loadedBy(program(text))).toMatchObject({
-    folders: ["client", "protocol"],
+    folders: ["client", "protocol", "util"],
     packages: ["fastest-levenshtein", "lossless-json"],
   });
 });
 
 test("nor does importing the kit", async () => {
   expect(await loadedBy(program('await import("triggerware-ts/connector");'))).toMatchObject({
-    folders: ["connectors", "protocol"],
+    folders: ["connectors", "plan", "protocol", "util"],
     packages: ["fastest-levenshtein"],
   });
 });

@@ -31,7 +31,8 @@ async function scrape(server) {
   const series = lines.map((line) => {
     const sample = /^triggerware_([a-z_]+(?:\{(?:[a-z]+="(?:[^"\\]|\\[\\"n])*",?)+\})?) ([\d.e+-]+)$/.exec(line);
     expect(sample, line).not.toBeNull();
-    return [sample[1], Number(sample[2])];
+    // The order of labels means nothing, and prom-client puts `le` first.
+    return [sample[1].replace(/\{(le="[^"]*"),(.*)\}/, "{$2,$1}"), Number(sample[2])];
   });
   expect(new Set(series.map(([name]) => name)).size).toBe(series.length);
   return Object.fromEntries(series);

@@ -1,22 +1,21 @@
 import { once } from "node:events";
 import { createServer, type IncomingMessage, type RequestListener } from "node:http";
 import { createServer as createTlsServer } from "node:https";
+import type { Registry } from "prom-client";
 import { messageOf } from "../../protocol/errors.js";
 import { mayRead, type Tokens } from "../access.js";
 import { bind, type Endpoint } from "../endpoint.js";
 import { errorForClient, type Log } from "../log.js";
-import { exposition, METRICS_TYPE } from "./exposition.js";
-import type { Metric } from "./metric.js";
 
 const MAX_CONNECTIONS = 256;
 /** How long a caller gets for its handshake, and again for its request. */
 const REQUEST_MS = 10_000;
 
-/** What a process tells of itself. */
+/** The readiness and metrics of a server or a worker. */
 export interface Health {
   /** One word for each reason. Anyone may read them. */
   notReady(): Promise<readonly string[]> | readonly string[];
-  metrics(): Promise<readonly Metric[]> | readonly Metric[];
+  metrics(): Promise<Registry> | Registry;
 }
 
 export interface HttpListener {
@@ -81,5 +80,6 @@ async function answer({ method, url = "", headers }: IncomingMessage, tokens: To
     const body = "send the server's token or its read-only token, as Authorization: Bearer TOKEN\n";
     return { status: 401, body, headers: { "www-authenticate": "Bearer" } };
   }
-  return { status: 200, body: await exposition(await health.metrics()), headers: { "content-type": METRICS_TYPE } };
+  const registry = await health.metrics();
+  return { status: 200, body: await registry.metrics(), headers: { "content-type": registry.contentType } };
 }

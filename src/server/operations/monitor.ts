@@ -1,32 +1,36 @@
 import { metricsOf } from "../../live/insight.js";
-import type { NotReady, ServerStatus } from "../../protocol/status.js";
+import type { ConnectorStatus, NotReady, ServerStatus, TriggerFigures } from "../../protocol/status.js";
 import { version } from "../../util/package.js";
-import type { Services } from "../session.js";
-import { PollCounts } from "./poll-counts.js";
+import type { PollObserver, SchedulerStats } from "../../workers/observer.js";
+import { PollMetrics } from "./poll-metrics.js";
 import { Probe } from "./probe.js";
 
-export interface Monitored extends Pick<Services, "engine" | "scheduler" | "durable" | "live"> {
+export interface MonitorDependencies {
+  readonly engine: { readonly connectors: { status(): readonly ConnectorStatus[] } };
+  readonly scheduler: { observe(observer: PollObserver): void; stats(): SchedulerStats };
+  readonly durable: { check(signal: AbortSignal): Promise<void>; figures(): TriggerFigures };
+  readonly live: Parameters<typeof metricsOf>[0];
   readonly schedulerName: string;
 }
 
 const sum = (numbers: readonly number[]) => numbers.reduce((total, number) => total + number, 0);
 
-/** What a server can say of itself, to a client and over HTTP alike. It asks no source for anything. */
+/** A server's status and readiness, for clients and HTTP alike. It sends no request to any source. */
 export class Monitor {
   /** The clients that are connected. An embedded engine has one. */
   connections = () => 1;
-  readonly #parts: Monitored;
+  readonly polls = new PollMetrics();
+  readonly #deps: MonitorDependencies;
   readonly #started = performance.now();
-  readonly #polls = new PollCounts();
-  readonly #store = new Probe((signal) => this.#parts.durable.check(signal));
+  readonly #store = new Probe((signal) => this.#deps.durable.check(signal));
 
-  constructor(parts: Monitored) {
-    this.#parts = parts;
-    parts.scheduler.observe(this.#polls);
+  constructor(deps: MonitorDependencies) {
+    this.#deps = deps;
+    deps.scheduler.observe(this.polls);
   }
 
   async status(): Promise<ServerStatus> {
-    const { engine, scheduler, schedulerName, durable, live } = this.#parts;
+    const { engine, scheduler, schedulerName, durable, live } = this.#deps;
     const notReady = await this.notReady();
     const queries = { query: 0, polled: 0, live: 0, subscription: 0 };
     for (const [, { kind }] of live.running.entries()) queries[kind]++;
@@ -40,7 +44,7 @@ export class Monitor {
       connections: this.connections(),
       queries,
       scheduler: { name: schedulerName, ...scheduler.stats() },
-      polls: this.#polls.read(),
+      polls: await this.polls.read(),
       triggers: durable.figures(),
       connectors: engine.connectors.status(),
       live: metricsOf(live),
@@ -54,7 +58,7 @@ export class Monitor {
   }
 
   async notReady(): Promise<NotReady[]> {
-    const { scheduler, live } = this.#parts;
+    const { scheduler, live } = this.#deps;
     const checks = [
       ["store", await this.#store.passes()],
       ["workers", scheduler.stats().slots > 0],

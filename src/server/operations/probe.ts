@@ -3,7 +3,7 @@ import { NEVER } from "../../util/abort.js";
 /** Kubernetes gives a probe one second by default. */
 const TIMEOUT_MS = 900;
 
-/** A check of something that may hang. However many ask, one check is on its way at a time. */
+/** A check of something that may hang. Concurrent callers share one check. */
 export class Probe {
   readonly #check: (signal: AbortSignal) => Promise<void>;
   readonly #waiting = new Set<(passed: boolean) => void>();

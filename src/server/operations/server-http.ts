@@ -2,9 +2,7 @@ import type { Settings } from "../config/settings.js";
 import { httpEndpointOf } from "../endpoint.js";
 import type { Log } from "../log.js";
 import type { HttpListener } from "./http.js";
-import { gauge } from "./metric.js";
 import type { Monitor } from "./monitor.js";
-import { serverMetrics } from "./server-metrics.js";
 
 /**
  * A server's `http-port`, if it has one. Open it first and close it last, so that a long recovery or a slow shutdown is
@@ -18,6 +16,7 @@ export async function serveServerHttp(
   const endpoint = await httpEndpointOf(settings);
   if (!endpoint) return undefined;
   const { serveHttp } = await import("./http.js");
+  const { readyGauge, registryOf, serverMetrics } = await import("./metrics.js");
   const notReady = () => {
     const now = state();
     return typeof now === "string" ? [now] : now.notReady();
@@ -25,8 +24,8 @@ export async function serveServerHttp(
   const metrics = async () => {
     const now = state();
     return typeof now === "string"
-      ? [gauge("ready", "Whether /readyz succeeds.", 0)]
-      : serverMetrics(await now.status());
+      ? registryOf([readyGauge(false)])
+      : registryOf(serverMetrics(await now.status()), now.polls.registry);
   };
   return serveHttp(endpoint, settings, { notReady, metrics }, log);
 }
