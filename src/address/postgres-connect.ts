@@ -31,7 +31,7 @@ const CANCEL_TIME_LIMIT_MS = 5000;
 const CANNOT_CONNECT_NOW = "57P03";
 const NO_TLS = "The server does not support SSL connections";
 
-/** What `pg` has and does not declare. */
+/** Undeclared members of `pg`, whose version is therefore pinned. It has no public way to cancel, or to vet a sign-in. */
 type Connection = pg.Connection & {
   connect(port: number | string, host?: string): void;
   requestSsl(): void;

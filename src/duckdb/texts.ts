@@ -5,6 +5,8 @@ import { duckdb } from "./library.js";
 
 const PIECE_BYTES = (4 << 20) * HEAP_SHARE;
 export const MAX_TEXT_BYTES = Math.round((256 << 20) * HEAP_SHARE);
+// This file reads the library's undeclared members and DuckDB's string layout, since its public `getItem` makes large
+// results a quarter slower end to end. So the library's version is pinned: see test/operations/pinned.test.ts.
 // An entry of DuckDB's vector has a text's length, and then the text itself if it is short, or else its address.
 const ENTRY_BYTES = 16;
 const INLINE_BYTES = 12;
@@ -37,8 +39,8 @@ export function* textsOf(chunk: DuckDBDataChunk): Generator<string[], void> {
     let end = row + 1;
     while (end < itemCount && follows(end) && pieceBytes + bytes + lengthAt(end) < PIECE_BYTES)
       bytes += lengthAt(end++);
-    const stretch = bytesFrom(vector, row, bytes);
-    for (let at = 0; row < end; at += lengthAt(row++)) texts.push(stretch.toString("utf8", at, at + lengthAt(row)));
+    const span = bytesFrom(vector, row, bytes);
+    for (let at = 0; row < end; at += lengthAt(row++)) texts.push(span.toString("utf8", at, at + lengthAt(row)));
     pieceBytes += bytes;
     if (pieceBytes < PIECE_BYTES && row < itemCount) continue;
     yield texts;

@@ -1,37 +1,42 @@
 import { PassThrough } from "node:stream";
 import { buffer } from "node:stream/consumers";
+import { setImmediate } from "node:timers/promises";
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { CopyOut } from "../../src/connectors/postgres/copy-out.js";
 
-function message(type: string, body: Uint8Array): Buffer {
-  const bytes = Buffer.concat([Buffer.from(`${type}\0\0\0\0`), body]);
-  bytes.writeInt32BE(bytes.length - 1, 1);
-  return bytes;
+function started() {
+  const [copy, socket] = [new CopyOut("COPY t TO STDOUT"), new PassThrough().resume()];
+  copy.submit({ stream: socket, query() {} } as never);
+  return { copy, socket };
 }
 
-test("wherever the socket's chunks end, COPY's rows are taken out and every other message is passed on", async () => {
-  const body = fc.uint8Array({ maxLength: 12 });
-  const messages = fc.array(fc.tuple(fc.constantFrom("d", "d", "N"), body), { maxLength: 20 });
-  const sizes = fc.array(fc.integer({ min: 1, max: 40 }), { minLength: 1 });
+test("COPY's rows arrive whole and in order, whatever their sizes and wherever the socket's reads end", async () => {
+  const size = fc.oneof(fc.integer({ min: 1, max: 40 }), fc.integer({ min: 1, max: 300_000 }));
   await fc.assert(
-    fc.asyncProperty(messages, sizes, async (sent, sizes) => {
-      const of = (wanted: string) => sent.filter(([type]) => type === wanted);
-      const [ready, later] = [message("Z", Buffer.from("T")), message("d", Buffer.from("of a later statement"))];
-      const others = Buffer.concat([...of("N").map((each) => message(...each)), ready]);
-      const copy = new CopyOut("COPY t TO STDOUT");
-      let passed = Buffer.alloc(0);
-      const stream = new PassThrough().on("data", (chunk) => {
-        passed = Buffer.concat([passed, chunk]);
-        if (passed.length === others.length) copy.handleReadyForQuery();
-      });
-      copy.submit({ stream, query() {} } as never);
-      const all = Buffer.concat([...sent.map((each) => message(...each)), ready, later]);
-      for (let at = 0, turn = 0; at < all.length; at += sizes[turn++ % sizes.length])
-        stream.emit("data", Buffer.from(all.subarray(at, at + sizes[turn % sizes.length])));
-      expect(await buffer(copy)).toEqual(Buffer.concat(of("d").map(([, bytes]) => bytes)));
-      expect(passed).toEqual(Buffer.concat([others, later]));
+    fc.asyncProperty(fc.array(fc.tuple(size, fc.boolean()), { maxLength: 20 }), async (rows) => {
+      const { copy } = started();
+      const received = buffer(copy);
+      for (const [at, [size, endsRead]] of rows.entries()) {
+        const chunk = Buffer.alloc(size, at + 1);
+        copy.handleCopyData({ chunk });
+        chunk.fill(0); // `pg` reuses its buffer.
+        if (endsRead) await setImmediate();
+      }
+      copy.handleReadyForQuery();
+      expect((await received).equals(Buffer.concat(rows.map(([size], at) => Buffer.alloc(size, at + 1))))).toBe(true);
     }),
-    { seed: 9, numRuns: 300 },
+    { seed: 9, numRuns: 100 },
   );
+});
+
+test.each(["handleReadyForQuery", "destroy"] as const)("unread rows pause the socket, until %s", async (end) => {
+  const { copy, socket } = started();
+  copy.handleCopyData({ chunk: Buffer.alloc(1 << 20) });
+  await setImmediate();
+  expect(socket.isPaused()).toBe(true);
+  copy.handleCopyData({ chunk: Buffer.alloc(1 << 20) });
+  copy[end]();
+  await setImmediate();
+  expect(socket.isPaused()).toBe(false);
 });

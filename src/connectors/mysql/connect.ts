@@ -9,7 +9,7 @@ import { isSocket } from "../../address/url.js";
 /** A client that has signed in. */
 export type MysqlClient = mysql.Connection & { stream: Socket };
 
-/** What `mysql2` has and does not declare. */
+/** Undeclared members of `mysql2`, whose version is therefore pinned. Its public TLS options fall short: see below. */
 type Client = MysqlClient & { serverCapabilityFlags: number; startTLS(done: (error?: Error) => void): void };
 
 const CLIENT_SSL = 0x800;
