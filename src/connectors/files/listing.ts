@@ -2,7 +2,8 @@ import { readdir, stat } from "node:fs/promises";
 import { basename, extname, join } from "node:path";
 import { confine } from "../confine.js";
 import type { FileAccess, TableName } from "../contract.js";
-import { readSheetNames, type SheetName } from "./formats/workbook-worker.js";
+import type { SheetName } from "./formats/workbook-thread.js";
+import { readSheetNames } from "./formats/workbook-worker.js";
 import { type FileKind, kindOf } from "./kinds.js";
 import { versionOf } from "./version.js";
 

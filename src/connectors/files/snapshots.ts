@@ -2,6 +2,7 @@ import { constants } from "node:fs";
 import { chmod, copyFile, mkdtemp, readdir, rm, stat } from "node:fs/promises";
 import { join } from "node:path";
 import { setTimeout } from "node:timers/promises";
+import { LRUCache } from "lru-cache";
 import { Semaphore } from "../../util/semaphore.js";
 import { confine } from "../confine.js";
 import type { SourceContext } from "../contract.js";
@@ -59,8 +60,15 @@ interface Entry {
 export class Snapshots {
   readonly #context: SourceContext;
   readonly #settleMs: number;
-  /** Least recently used first. */
-  readonly #entries = new Map<string, Entry>();
+  /** The entries that a caller is loading or waiting for, which must not be evicted. */
+  readonly #pinned = new Map<string, Entry>();
+  readonly #cache = new LRUCache<string, Entry>({
+    max: CACHE_TABLES,
+    maxSize: CACHE_BYTES,
+    // The latest entry stays, however large it is.
+    sizeCalculation: ({ last }) => Math.min(last?.scratchBytes || 1, CACHE_BYTES),
+    dispose: ({ last }, _key, reason) => reason === "evict" && last && release(last),
+  });
 
   constructor(context: SourceContext, settleMs: number) {
     this.#context = context;
@@ -68,7 +76,10 @@ export class Snapshots {
   }
 
   async take(target: Target, signal: AbortSignal): Promise<Lease> {
-    const entry = this.#entryOf(target);
+    const key = keyOf(target);
+    const entry = this.#entryOf(key);
+    this.#pinned.set(key, entry);
+    this.#cache.delete(key);
     entry.waiting++;
     try {
       const snapshot = await entry.turn.use(() => this.#current(target, entry, signal), signal);
@@ -76,23 +87,24 @@ export class Snapshots {
       const verify = () => assertStill(path, version);
       return { table, verify: inPlace ? verify : undefined, release: () => release(snapshot) };
     } finally {
-      entry.waiting--;
-      this.#evict();
+      if (--entry.waiting === 0) {
+        this.#pinned.delete(key);
+        this.#cache.set(key, entry);
+      }
     }
   }
 
   /** Undefined while the file could still be written without its times moving. */
   async version(target: Pick<Target, "path" | "sheet">): Promise<string | undefined> {
     const version = await versionOf(await confine(target.path, this.#context.files));
-    const stillMs = this.#entryOf(target).stillness.of(version);
+    const stillMs = this.#entryOf(keyOf(target)).stillness.of(version);
     return stillMs >= version.tickMs ? version.id : undefined;
   }
 
-  #entryOf({ path, sheet }: Pick<Target, "path" | "sheet">): Entry {
-    const key = JSON.stringify([path, sheet]);
-    const entry = this.#entries.get(key) ?? { turn: new Semaphore(1), stillness: new Stillness(), waiting: 0 };
-    this.#entries.delete(key);
-    this.#entries.set(key, entry);
+  #entryOf(key: string): Entry {
+    const known = this.#pinned.get(key) ?? this.#cache.get(key);
+    const entry = known ?? { turn: new Semaphore(1), stillness: new Stillness(), waiting: 0 };
+    if (!known) this.#cache.set(key, entry);
     return entry;
   }
 
@@ -182,17 +194,9 @@ export class Snapshots {
       if (!snapshot) await rm(dir, { recursive: true, force: true });
     }
   }
-
-  #evict(): void {
-    let bytes = 0;
-    for (const [rank, [key, entry]] of [...this.#entries].reverse().entries()) {
-      bytes += entry.last?.scratchBytes ?? 0;
-      if (rank === 0 || entry.waiting > 0 || (rank < CACHE_TABLES && bytes <= CACHE_BYTES)) continue;
-      this.#entries.delete(key);
-      if (entry.last) release(entry.last);
-    }
-  }
 }
+
+const keyOf = ({ path, sheet }: Pick<Target, "path" | "sheet">) => JSON.stringify([path, sheet]);
 
 async function assertStill(path: string, version: Version): Promise<void> {
   const now = await versionOf(path).catch(() => undefined);

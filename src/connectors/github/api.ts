@@ -1,3 +1,4 @@
+import { Backoff } from "../../util/backoff.js";
 import type { HttpClient, Reply } from "../http/client.js";
 import { type Json, type JsonObject, textAt } from "../http/json.js";
 import { type Listing, Pager } from "../http/pager.js";
@@ -7,20 +8,21 @@ import { idOf } from "../http/rows.js";
 import type { RawReply } from "../http/transport.js";
 
 const PAGE_SIZE = 100;
-const FIRST_BACK_OFF_MS = 60_000;
+const FIRST_BACKOFF_MS = 60_000;
 /** The reset time is in whole seconds. */
 const RESET_MARGIN_MS = 1000;
 
-/** How long GitHub wants a client to wait. Undefined for a 403 that is about permissions. */
-export function throttled(reply: RawReply, attempt: number): number | undefined {
-  if (reply.status !== 403 && reply.status !== 429) return undefined;
-  const asked = retryAfterMs(reply);
-  if (asked !== undefined) return asked;
-  const reset = Number(header(reply, "x-ratelimit-reset"));
-  if (header(reply, "x-ratelimit-remaining") === "0" && reset) return msUntil(reset * 1000, reply) + RESET_MARGIN_MS;
-  return reply.status === 429 || /rate limit/i.test(complaintOf(reply).text)
-    ? FIRST_BACK_OFF_MS * 2 ** attempt
-    : undefined;
+/** How long GitHub wants one request to wait after each reply. Undefined for a 403 that is about permissions. */
+export function rateLimit(): (reply: RawReply) => number | undefined {
+  const backoff = new Backoff(FIRST_BACKOFF_MS, Number.POSITIVE_INFINITY);
+  return (reply) => {
+    if (reply.status !== 403 && reply.status !== 429) return undefined;
+    const asked = retryAfterMs(reply);
+    if (asked !== undefined) return asked;
+    const reset = Number(header(reply, "x-ratelimit-reset"));
+    if (header(reply, "x-ratelimit-remaining") === "0" && reset) return msUntil(reset * 1000, reply) + RESET_MARGIN_MS;
+    return reply.status === 429 || /rate limit/i.test(complaintOf(reply).text) ? backoff.nextMs() : undefined;
+  };
 }
 
 export interface List extends Pick<Listing, "row" | "limit" | "capped" | "capAdvice" | "enough" | "movement"> {

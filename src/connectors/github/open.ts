@@ -3,7 +3,7 @@ import { serviceAddress } from "../http/settings.js";
 import { bearer } from "../http/sign-in.js";
 import type { Activation } from "../kit/define-connector.js";
 import type { TableDefinition } from "../kit/table.js";
-import { Api, throttled } from "./api.js";
+import { Api, rateLimit } from "./api.js";
 import type { GithubSettings } from "./index.js";
 import { githubTables } from "./tables.js";
 
@@ -12,7 +12,7 @@ const HEADERS = { accept: "application/vnd.github+json", "x-github-api-version":
 export function openGithub({ config, onClose }: Activation<GithubSettings>): readonly TableDefinition[] {
   const signIn = config.token ? bearer(config.token, "token") : undefined;
   const baseUrl = serviceAddress(config.baseUrl, "baseUrl");
-  const http = new HttpClient({ baseUrl, limits: config, headers: HEADERS, signIn, throttled });
+  const http = new HttpClient({ baseUrl, limits: config, headers: HEADERS, signIn, rateLimit });
   onClose(() => http.close());
   return githubTables(new Api(http, { signedIn: !!signIn, missingIsEmpty: config.notFound === "empty" }));
 }

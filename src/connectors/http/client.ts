@@ -1,10 +1,11 @@
+import { LRUCache } from "lru-cache";
 import { messageOf } from "../../protocol/errors.js";
 import { linkedController } from "../../util/abort.js";
+import { Backoff } from "../../util/backoff.js";
 import { Semaphore } from "../../util/semaphore.js";
 import { redactor } from "../kit/secrets.js";
-import { BoundedCache } from "./bounded-cache.js";
 import type { Json } from "./json.js";
-import { delay, Pacer } from "./pacer.js";
+import { Pacer } from "./pacer.js";
 import { bodyOf, complaintOf, HttpError, header, nextLink, retryAfterMs, showStatus } from "./reply.js";
 import { type HttpLimits, MB } from "./settings.js";
 import { type RawReply, type RawRequest, Transport, TransportError } from "./transport.js";
@@ -30,8 +31,8 @@ export interface HttpOptions {
   readonly limits: HttpLimits;
   readonly headers?: Readonly<Record<string, string>> | undefined;
   readonly signIn?: SignIn | undefined;
-  /** For a service with its own way to say "slow down": how long to wait, if this reply says so. */
-  readonly throttled?: (reply: RawReply, attempt: number) => number | undefined;
+  /** For a service with its own rate-limit replies. Makes one request's function from a reply to the wait that it asks for. */
+  readonly rateLimit?: () => (reply: RawReply) => number | undefined;
 }
 
 export interface Reply {
@@ -75,7 +76,7 @@ export class HttpClient {
   readonly #transport: Transport;
   readonly #slots: Semaphore;
   readonly #pacer: Pacer;
-  readonly #cache: BoundedCache<RawReply>;
+  readonly #cache: LRUCache<string, RawReply>;
   readonly #life = linkedController();
 
   constructor(options: HttpOptions) {
@@ -87,7 +88,8 @@ export class HttpClient {
     this.#transport = new Transport(limits);
     this.#slots = new Semaphore(limits.concurrency);
     this.#pacer = new Pacer(limits.requestsPerSecond);
-    this.#cache = new BoundedCache(limits.etagCacheMb * MB);
+    // The library takes no size of 0, and no reply fits in one byte.
+    this.#cache = new LRUCache({ maxSize: Math.floor(limits.etagCacheMb * MB) || 1 });
   }
 
   /** `path` starts with a slash and is already encoded. */
@@ -171,7 +173,7 @@ export class HttpClient {
   #remember(url: URL, raw: RawReply): void {
     const headers = { etag: raw.headers.etag, link: header(raw, "link"), "content-type": header(raw, "content-type") };
     const size = raw.bytes.length + url.href.length + JSON.stringify(headers).length + CACHE_ENTRY_BYTES;
-    this.#cache.set(url.href, { ...raw, headers }, size);
+    this.#cache.set(url.href, { ...raw, headers }, { size });
   }
 
   /** Tries until the reply is a whole one, or has an `expected` status. */
@@ -182,7 +184,10 @@ export class HttpClient {
     secrets: readonly string[] = [],
   ): Promise<RawReply> {
     const { retries, retryDelay, maxRetryWait } = this.limits;
-    const { signIn, throttled } = this.#options;
+    const { signIn } = this.#options;
+    const rateLimitWait = this.#options.rateLimit?.();
+    // Jitter shortens a delay by up to a fifth, and `retryDelay` is the least.
+    const backoff = new Backoff(1.25 * retryDelay, maxRetryWait);
     let renewed = false;
     for (let attempt = 0; ; ) {
       const { reply, credentials } = await this.#attempt(request, signal);
@@ -199,7 +204,7 @@ export class HttpClient {
           continue;
         }
         const failure = (note: string) => refusal(reply, [...secrets, ...(credentials?.secrets ?? [])], note);
-        asked = throttled?.(reply, attempt) ?? (PASSING.has(status) ? retryAfterMs(reply) : undefined);
+        asked = rateLimitWait?.(reply) ?? (PASSING.has(status) ? retryAfterMs(reply) : undefined);
         if (asked === undefined && !PASSING.has(status)) throw failure("");
         if (asked !== undefined && asked > maxRetryWait) {
           throw failure(` (the service asks for a wait of ${Math.ceil(asked / 1000)} s, which is over "maxRetryWait")`);
@@ -207,7 +212,7 @@ export class HttpClient {
         if (asked !== undefined) this.#pacer.pause(asked);
         if (attempt >= retries) throw failure(tries);
       }
-      if (!asked) await delay(Math.min(retryDelay * 2 ** attempt * (1 + Math.random() / 4), maxRetryWait), signal);
+      if (!asked) await backoff.wait(signal);
       attempt++;
       renewed = false;
     }

@@ -23,12 +23,8 @@ export class Pacer {
         this.#nextStart = now + this.#gapMs;
         return;
       }
-      await delay(Math.ceil(wait), signal);
+      // Rejects with the signal's own reason.
+      await sleep(Math.ceil(wait), undefined, { signal }).catch(() => signal.throwIfAborted());
     }
   }
-}
-
-/** Rejects with the signal's own reason. */
-export function delay(ms: number, signal: AbortSignal): Promise<void> {
-  return sleep(ms, undefined, { signal }).catch(() => signal.throwIfAborted());
 }

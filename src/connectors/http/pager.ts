@@ -1,4 +1,4 @@
-import { BoundedCache } from "./bounded-cache.js";
+import { LRUCache } from "lru-cache";
 import type { HttpClient } from "./client.js";
 import type { Json, JsonObject } from "./json.js";
 import { digest, type Page, type Paging, pagesOf } from "./pages.js";
@@ -39,7 +39,7 @@ interface Walk {
 }
 
 const MAX_WALKS = 5;
-const REMEMBERED_LISTS = 10_000;
+const MAX_CHECKED_LISTS = 10_000;
 const DEAD_LINK = [400, 404, 410, 422];
 
 /** Is shown the pages of a later pass, and tells when they prove that no item slipped past `candidate`. */
@@ -70,7 +70,7 @@ function witness({ pages }: Walk, listing: Listing): (identities: string[], inde
  */
 export class Pager {
   readonly #http: HttpClient;
-  readonly #checked = new BoundedCache<string>(REMEMBERED_LISTS);
+  readonly #checked = new LRUCache<string, string>({ max: MAX_CHECKED_LISTS });
 
   constructor(http: HttpClient) {
     this.#http = http;
@@ -94,7 +94,7 @@ export class Pager {
     if (listing.key && rows.length >= (listing.limit ?? Number.POSITIVE_INFINITY)) return true;
     const name = digest(`${listing.url.href} ${Object.keys(rows[0] ?? {})}`);
     const content = digest(pages.map((page) => digest(page.join())).join());
-    if (confirmed) this.#checked.set(name, content, 1);
+    if (confirmed) this.#checked.set(name, content);
     return this.#checked.get(name) === content;
   }
 

@@ -1,8 +1,8 @@
 import { createHash } from "node:crypto";
+import { LRUCache } from "lru-cache";
 import pg from "pg";
 import type { Column, TableName } from "../contract.js";
 import { type DatabaseTable, describedTable } from "../database/dialect.js";
-import { BoundedCache } from "../http/bounded-cache.js";
 import type { PostgresConnection } from "./connection.js";
 import { NumericScales } from "./numeric-scales.js";
 import { IS_INDIRECT } from "./reloads.js";
@@ -105,7 +105,7 @@ export class PostgresCatalog {
   /** By OID. What is kept of a type never changes. */
   readonly #types = new Map<string, TypeRow>();
   /** `PostgresTable.reaches`, by quoted name. */
-  readonly #reaches = new BoundedCache<Set<string>>(MAX_INDIRECT_TABLES);
+  readonly #reaches = new LRUCache<string, Set<string>>({ max: MAX_INDIRECT_TABLES, memoMethod: () => new Set() });
 
   constructor({ numericScale, roundNumerics }: NumericSettings) {
     this.#numerics = { numericScale, roundNumerics };
@@ -170,14 +170,8 @@ export class PostgresCatalog {
       [column, oid, modifier, dimensions, collation, notNull ? "t" : "f"].join(" "),
     );
     const lockable = !!row.whole && "rpv".includes(row.kind);
-    const reaches = row.indirect ? this.#reachesOf(quotedName(name)) : undefined;
+    const reaches = row.indirect ? this.#reaches.memo(quotedName(name)) : undefined;
     return { ...describedTable(head, columns), declared, layout, lockable, reaches };
-  }
-
-  #reachesOf(name: string): Set<string> {
-    const reaches = this.#reaches.get(name) ?? new Set<string>();
-    this.#reaches.set(name, reaches, 1);
-    return reaches;
   }
 
   /** The type under any domains. */

@@ -1,7 +1,7 @@
+import { LRUCache } from "lru-cache";
 import pg from "pg";
 import { decimalShape, NUMERIC_SCALE } from "../../protocol/sql-types.js";
 import type { Column, TableName } from "../contract.js";
-import { BoundedCache } from "../http/bounded-cache.js";
 import type { PostgresConnection } from "./connection.js";
 
 const SAMPLE_ROWS = 10_000;
@@ -18,7 +18,7 @@ type Scales = ReadonlyMap<string, number>;
 
 /** Chooses how many of 38 digits follow the point in the `numeric` columns that declare no size. */
 export class NumericScales {
-  readonly #last = new BoundedCache<Readonly<{ scales: Scales; reuseUntil: number }>>(MAX_TABLES);
+  readonly #last = new LRUCache<string, Readonly<{ scales: Scales; reuseUntil: number }>>({ max: MAX_TABLES });
   readonly #rounds: boolean;
 
   /** If values are rounded, only their whole digits count. */
@@ -64,7 +64,7 @@ export class NumericScales {
   }
 
   #remember(key: string, scales: Scales, isSlow: boolean): Scales {
-    this.#last.set(key, { scales, reuseUntil: isSlow ? performance.now() + REUSE_MS : 0 }, 1);
+    this.#last.set(key, { scales, reuseUntil: isSlow ? performance.now() + REUSE_MS : 0 });
     return scales;
   }
 }

@@ -2,10 +2,10 @@ import { NEVER } from "../../util/abort.js";
 import { nearest } from "../../util/nearest.js";
 import type { ScanRequest, TableName } from "../contract.js";
 import type { HttpClient } from "../http/client.js";
-import { Expiring } from "../http/expiring.js";
 import { type Json, textAt, valueAt } from "../http/json.js";
 import { itemsAt } from "../http/pages.js";
 import { HttpError } from "../http/reply.js";
+import { type TtlCache, ttlCache } from "../http/ttl-cache.js";
 import { defineTable, type TableDefinition, withAdvice } from "../kit/table.js";
 import { whereOf } from "../kit/where.js";
 import { SettingsError } from "../settings.js";
@@ -44,15 +44,15 @@ function namesOf(objects: readonly Json[]): TableName[] {
 export class Org {
   readonly #http: HttpClient;
   readonly #config: Config;
-  readonly #names: Expiring<readonly TableName[]>;
-  readonly #tables: Expiring<ObjectTable | undefined>;
+  readonly #names: TtlCache<readonly TableName[]>;
+  readonly #tables: TtlCache<ObjectTable | undefined>;
 
   /** The client's address ends with the API's version. */
   constructor(http: HttpClient, config: Config) {
     this.#http = http;
     this.#config = config;
-    this.#names = new Expiring(config.schemaTtl);
-    this.#tables = new Expiring(config.schemaTtl);
+    this.#names = ttlCache(config.schemaTtl);
+    this.#tables = ttlCache(config.schemaTtl);
   }
 
   async list(signal: AbortSignal): Promise<readonly TableName[]> {
@@ -118,7 +118,7 @@ export class Org {
     try {
       yield* pages;
     } catch (error) {
-      if (error instanceof HttpError && /^INVALID_(FIELD|TYPE)$/.test(error.code ?? "")) this.#tables.forget(name);
+      if (error instanceof HttpError && /^INVALID_(FIELD|TYPE)$/.test(error.code ?? "")) this.#tables.delete(name);
       throw error;
     }
   }

@@ -6,7 +6,8 @@ import type { Batch, FileAccess } from "../contract.js";
 import type { Connection } from "../database/driver.js";
 import type { Statement } from "../database/statement.js";
 import { tickMsOf } from "../file-clock.js";
-import { InvalidText, type Reply, SqliteProcess, type Stored } from "./process.js";
+import type { Reply, Request, Stored } from "./child.js";
+import { InvalidText, SqliteProcess } from "./process.js";
 import { speller } from "./values.js";
 
 /** It waits for a writer's lock, and sorts on disk. */
@@ -47,8 +48,8 @@ export class SqliteConnection implements Connection {
     const file = await locate(path, access);
     const connection = new SqliteConnection(() => locate(path, access), file);
     try {
-      await connection.#process.ask({ open: `${pathToFileURL(file.real).href}?mode=ro` });
-      await connection.#process.ask({ exec: SESSION });
+      await connection.#process.request({ open: `${pathToFileURL(file.real).href}?mode=ro` });
+      await connection.#process.request({ exec: SESSION });
       await connection.query("SELECT count(*) FROM sqlite_schema");
       connection.encoding = String((await connection.query("PRAGMA encoding"))[0]?.[0]);
       return connection;
@@ -63,10 +64,10 @@ export class SqliteConnection implements Connection {
   }
 
   async query(text: string): Promise<Stored[][]> {
-    let reply = await this.#ask({ query: text });
+    let reply = await this.#request({ query: text });
     const rows = reply.rows;
     while (!reply.done) {
-      reply = await this.#ask({ more: true });
+      reply = await this.#request({ more: true });
       rows.push(...reply.rows);
     }
     return rows;
@@ -80,7 +81,7 @@ export class SqliteConnection implements Connection {
       throw new Error("the database file was replaced while it was being opened");
     }
     const written = file.written !== this.#file.written || !this.#file.settled;
-    if (written) await this.#ask({ exec: FORGET });
+    if (written) await this.#request({ exec: FORGET });
     const version = (await this.query("PRAGMA data_version"))[0]?.[0];
     if (written || version !== this.#version) {
       this.known.clear();
@@ -100,17 +101,17 @@ export class SqliteConnection implements Connection {
 
   async begin(): Promise<void> {
     await this.refresh();
-    await this.#ask({ exec: "BEGIN" });
+    await this.#request({ exec: "BEGIN" });
   }
 
   async end(): Promise<void> {
-    await this.#ask({ exec: "ROLLBACK" });
+    await this.#request({ exec: "ROLLBACK" });
   }
 
   async *read({ text, columns }: Statement): AsyncGenerator<Batch> {
     const spellers = columns.map(({ type, label }) => speller(type, label, this.encoding));
     this.#cancelled = false;
-    let next: Promise<Reply> | undefined = this.#ask({ query: text });
+    let next: Promise<Reply> | undefined = this.#request({ query: text });
     try {
       while (next && !this.#cancelled) {
         const { rows, done }: Reply = await next.catch((error) => {
@@ -120,7 +121,7 @@ export class SqliteConnection implements Connection {
           throw texts.length > 0 ? new Error(`column ${texts.join(" or ")} holds text that is not UTF-8`) : error;
         });
         // The other process fetches while this one works.
-        next = done ? undefined : this.#ask({ more: true });
+        next = done ? undefined : this.#request({ more: true });
         yield { kind: "columns", columns: spellers.map((spell, at) => rows.map((row) => spell(row[at] ?? null))) };
       }
     } finally {
@@ -137,8 +138,8 @@ export class SqliteConnection implements Connection {
     return this.#process.end();
   }
 
-  #ask(request: Parameters<SqliteProcess["ask"]>[0]): Promise<Reply> {
-    const reply = this.#step.then(() => this.#process.ask(request));
+  #request(request: Request): Promise<Reply> {
+    const reply = this.#step.then(() => this.#process.request(request));
     // A step that was fetched ahead may fail with nobody waiting for it.
     this.#step = reply.catch(() => {});
     return reply;

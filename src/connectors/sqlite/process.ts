@@ -1,40 +1,8 @@
 import { type ChildProcess, spawn } from "node:child_process";
-import { createRequire } from "node:module";
+import { entryPath } from "../../util/entry.js";
+import type { Reply, Request } from "./child.js";
 
-export type Stored = null | bigint | number | string | Uint8Array;
-
-/** `query` starts a statement and `more` goes on with it; both answer with some of its rows. */
-export type Request = { open: string } | { exec: string } | { query: string } | { more: true };
-export type Reply = Readonly<{ rows: Stored[][]; done: boolean }>;
-
-const SCRIPT = `
-const Database = require(process.argv[1]);
-let database, running;
-function answer({ open, exec, query }) {
-  if (open) database = new Database(open);
-  if (exec) database.exec(exec);
-  if (open || exec) return { rows: [], done: true };
-  if (query) running = database.prepare(query).raw().safeIntegers().iterate();
-  const rows = [];
-  for (let size = 0; size < 1 << 18; ) {
-    const { value, done } = running.next();
-    if (done) return { rows, done };
-    rows.push(value);
-    for (const cell of value) size += 16 + (cell?.length ?? 0);
-  }
-  return { rows, done: false };
-}
-process.on("message", (request) => {
-  let reply;
-  try {
-    reply = answer(request);
-  } catch (error) {
-    reply = { error: error.message };
-  }
-  process.send(reply, () => {});
-});`;
-
-/** The driver stops its whole process on such text. */
+/** Text that is not UTF-8, on which the driver aborts its whole process. */
 export class InvalidText extends Error {}
 
 /**
@@ -45,41 +13,40 @@ export class SqliteProcess {
   /** Why it has ended, once it has. */
   ended: Error | undefined;
   readonly #child: ChildProcess;
-  readonly #gone: Promise<void>;
+  readonly #exited: Promise<void>;
   #waiting: { resolve(reply: Reply): void; reject(error: Error): void } | undefined;
 
   constructor() {
-    const library = createRequire(import.meta.url).resolve("libsql");
-    this.#child = spawn(process.execPath, ["--eval", SCRIPT, library], {
+    this.#child = spawn(process.execPath, [entryPath("connectors/sqlite/child")], {
       stdio: ["ignore", "ignore", "pipe", "ipc"],
       serialization: "advanced",
       env: { ...process.env, NODE_OPTIONS: "", ELECTRON_RUN_AS_NODE: "1" },
       windowsHide: true,
     });
-    let lastWords = "";
+    let stderr = "";
     this.#child.stderr?.on("data", (chunk) => {
-      lastWords = (lastWords + chunk).slice(0, 2000);
+      stderr = (stderr + chunk).slice(0, 2000);
     });
     this.#child.on("message", (reply: Reply | { error: string }) => {
       if ("error" in reply) this.#waiting?.reject(new Error(reply.error));
       else this.#waiting?.resolve(reply);
     });
-    this.#gone = new Promise((resolve) => {
+    this.#exited = new Promise((resolve) => {
       const end = (error: Error) => {
         this.ended ??= error;
         this.#waiting?.reject(this.ended);
         resolve();
       };
       this.#child.on("error", end).on("close", (code, signal) => {
-        const cause = /^\w*Error.*/m.exec(lastWords)?.[0] ?? signal ?? `exit code ${code}`;
+        const cause = /^\w*Error.*/m.exec(stderr)?.[0] ?? signal ?? `exit code ${code}`;
         const lost = new Error(`the connection to the database was lost: its process ended (${cause})`);
-        end(lastWords.includes("Utf8Error") ? new InvalidText("the database holds text that is not UTF-8") : lost);
+        end(stderr.includes("Utf8Error") ? new InvalidText("the database holds text that is not UTF-8") : lost);
       });
     });
   }
 
-  /** One at a time. */
-  ask(request: Request): Promise<Reply> {
+  /** Requests must not overlap. */
+  request(request: Request): Promise<Reply> {
     return new Promise((resolve, reject) => {
       if (this.ended) return reject(this.ended);
       this.#waiting = { resolve, reject };
@@ -91,6 +58,6 @@ export class SqliteProcess {
   end(): Promise<void> {
     this.ended ??= new Error("the connection to the database was closed");
     this.#child.kill("SIGKILL");
-    return this.#gone;
+    return this.#exited;
   }
 }

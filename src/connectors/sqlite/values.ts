@@ -1,7 +1,7 @@
 import { decimalShape, type SqlType } from "../../protocol/sql-types.js";
 import { misfitText } from "../database/misfit.js";
 import { cutToMicros } from "../kit/cells.js";
-import type { Stored } from "./process.js";
+import type { Stored } from "./child.js";
 
 type Spell = (value: NonNullable<Stored>) => string | undefined;
 

@@ -1,10 +1,10 @@
 import { NEVER } from "../../util/abort.js";
 import type { HttpClient } from "../http/client.js";
-import { Expiring } from "../http/expiring.js";
 import { type Json, type JsonObject, textAt } from "../http/json.js";
 import { flagAt, itemsAt, nextOrFail, type Paging, pagesOf } from "../http/pages.js";
 import { HttpError } from "../http/reply.js";
 import { checkSize, idOf, rowReader, sizeOf } from "../http/rows.js";
+import { type TtlCache, ttlCache } from "../http/ttl-cache.js";
 import { ALL_TICKETS, type Api, isDeleted } from "./api.js";
 import { ticketColumns } from "./columns.js";
 
@@ -24,7 +24,7 @@ const toRow = rowReader(ticketColumns);
 export class Tickets {
   readonly #api: Api;
   readonly #exporter: HttpClient;
-  readonly #catchUps: Expiring<void>;
+  readonly #catchUps: TtlCache<void>;
   /** Every ticket that is known to exist. A closed one that the list did not have has its row, as others may change. */
   readonly #known = new Map<string, JsonObject | undefined>();
   #size = 0;
@@ -34,7 +34,7 @@ export class Tickets {
   constructor(api: Api, exporter: HttpClient, exportEvery: number) {
     this.#api = api;
     this.#exporter = exporter;
-    this.#catchUps = new Expiring(exportEvery);
+    this.#catchUps = ttlCache(exportEvery);
   }
 
   /** All but the archived tickets, which are closed. */

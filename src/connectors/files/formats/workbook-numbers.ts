@@ -1,6 +1,6 @@
 import type { ReadOptions } from "../settings.js";
 import { marksOf } from "../typing/readings.js";
-import type { Sheet } from "./workbook-worker.js";
+import type { Sheet } from "./workbook-thread.js";
 
 /** How to read the numbers of a column, which a sheet may hold as numbers, as strings, or as both. */
 export interface NumberPlan {

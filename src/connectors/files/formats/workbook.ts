@@ -6,7 +6,8 @@ import { tidy, UNTIDY } from "../text/tidy.js";
 import { typeCells } from "../typing/typed-table.js";
 import { repeatMerged, withMergedHeader, withoutCovered } from "./workbook-merges.js";
 import { planNumbers } from "./workbook-numbers.js";
-import { type Cell, readCells } from "./workbook-worker.js";
+import type { Cell } from "./workbook-thread.js";
+import { readCells } from "./workbook-worker.js";
 
 const HEAD_ROWS = 200;
 const BATCH_ROWS = 2000;
