@@ -1,11 +1,11 @@
-import { symlinkSync, writeFileSync } from "node:fs";
-import { delimiter, dirname, join } from "node:path";
-import { expect, onTestFinished, test } from "vitest";
-import { appFolder, CHECKOUT, COMMAND, lines, STOCK, serve, start } from "../cli/support.js";
+import { writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { expect, test } from "vitest";
+import { appFolder, CHECKOUT, lines, STOCK, serve, start } from "../cli/support.js";
 import { replaceFile } from "../sdk/support.js";
 import { createPostgres, describePostgres } from "../support/databases.js";
 import { startTestServer } from "../support/server.js";
-import { blocksOf, compile, read } from "./support.js";
+import { blocksOf, compile, openShell, read } from "./support.js";
 
 /** Runs a page's TypeScript as one program, which has to print what the comments of its `console.log` lines say. */
 async function runPage(page, env = {}, options = {}) {
@@ -20,38 +20,25 @@ async function runPage(page, env = {}, options = {}) {
   return stdout;
 }
 
-test.each(["connectors", "connector-kit", "records"])("the examples of docs/%s.md compile and run", async (page) => {
-  await runPage(`docs/${page}.md`);
+test.each(["connectors/connectors", "connectors/connector-kit", "records"])(
+  "the examples of docs/reference/%s.md compile and run",
+  async (page) => {
+    await runPage(`docs/reference/${page}.md`);
+  },
+);
+
+test("the examples of docs/reference/live-sdk.md compile and run", async () => {
+  await runPage("docs/reference/live-sdk.md");
 });
 
-test("the examples of docs/live-sdk.md compile and run", async () => {
-  await runPage("docs/live-sdk.md");
+test("the examples of docs/reference/triggers.md compile and run", async () => {
+  await runPage("docs/reference/triggers.md", {}, { dataDir: appFolder() });
 });
 
-test("the examples of docs/triggers.md compile and run", async () => {
-  await runPage("docs/triggers.md", {}, { dataDir: appFolder() });
-});
-
-test.each(["README.md", "docs/cli.md"])("typing the commands of %s prints what it shows", async (page) => {
-  const cwd = appFolder();
-  symlinkSync(COMMAND, join(cwd, "triggerware"));
-  const PATH = [cwd, dirname(process.execPath), process.env.PATH].join(delimiter);
-  const shell = start("sh", [], { cwd, env: { PATH }, input: null });
-  const type = (command) => shell.child.stdin.write(`${command}\n`);
-  type(`trap 'test -z "$!" || kill $!; wait' EXIT`);
-  const finish = () => {
-    shell.child.stdin.end();
-    return shell.ended;
-  };
-  onTestFinished(finish);
-
-  let shown = "";
-  for (const [, command, output] of blocksOf(page, "console")[0].matchAll(/^\$ (.*)\n((?:[^$].*\n)*)/gm)) {
-    type(command);
-    shown += output;
-    await shell.printed(shown);
-  }
-  expect(await finish()).toEqual({ code: 0, stdout: shown, stderr: "" });
+test.each(["README.md", "docs/reference/cli.md"])("typing the commands of %s prints what it shows", async (page) => {
+  const shell = openShell();
+  await shell.play(blocksOf(page, "console")[0]);
+  await shell.expectNothingElse();
 });
 
 test("the demo that the README starts with prints its alerts, and ends", async () => {
@@ -85,7 +72,7 @@ describePostgres("against PostgreSQL", () => {
     expect(await app.stop()).toMatchObject({ stdout: lines(...alerts), stderr: "" });
   });
 
-  test("the examples of docs/sdk.md compile and run", async () => {
+  test("the examples of docs/reference/sdk.md compile and run", async () => {
     await using desk = await createPostgres();
     for (const table of [
       `people AS SELECT * FROM (VALUES ('A', 1), ('B', 2), ('C', 3), ('D', 4), ('Grace', 85), ('Ada', 36)) t(name, age)`,
@@ -95,7 +82,7 @@ describePostgres("against PostgreSQL", () => {
     ]) {
       await desk.exec(`CREATE TABLE ${table}`);
     }
-    const printed = await runPage("docs/sdk.md", { DESK_URL: desk.url });
+    const printed = await runPage("docs/reference/sdk.md", { DESK_URL: desk.url });
     expect(printed).toBe(lines("[ 'Ada', 36 ]", "Grace 85", "Grace", "escalate ticket 2", "people"));
   });
 });

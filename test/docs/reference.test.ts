@@ -9,12 +9,16 @@ import { configuredDefinitions } from "../../src/server/trigger-params.js";
 import { appFolder, CHECKOUT, triggerware } from "../cli/support.js";
 import { blocksOf, read } from "./support.js";
 
-const PAGES = readdirSync(join(CHECKOUT, "docs")).flatMap((name) => (name.endsWith(".md") ? `docs/${name}` : []));
+const PAGES = readdirSync(join(CHECKOUT, "docs"), { recursive: true }).flatMap((name) =>
+  name.endsWith(".md") ? `docs/${name}` : [],
+);
+const INDEX = "docs/README.md";
+const SETTINGS = "docs/reference/connectors/connector-settings.md";
 
 test("the settings page is what the declarations give", async () => {
   const { stdout } = await triggerware(["connectors", "--format", "markdown"]).ended;
-  const remedy = "run: triggerware connectors --format markdown > docs/connector-settings.md";
-  expect(read("docs/connector-settings.md"), remedy).toBe(stdout);
+  const remedy = `run: triggerware connectors --format markdown > ${SETTINGS}`;
+  expect(read(SETTINGS), remedy).toBe(stdout);
 });
 
 const proseOf = (page) => read(page).replace(/^```.*?^```/gms, "");
@@ -26,8 +30,7 @@ const anchorsOf = (page) =>
       .replaceAll(" ", "-"),
   );
 
-test("the README lists every page, and every link leads to a file and its heading", () => {
-  expect(PAGES.filter((page) => !read("README.md").includes(`](${page})`))).toEqual([]);
+test("the index lists every page, and every link leads to a file and its heading", () => {
   const targets = ["README.md", ...PAGES].flatMap((page) => {
     const links = [
       ...proseOf(page)
@@ -36,7 +39,9 @@ test("the README lists every page, and every link leads to a file and its headin
     ];
     return links.map(([, file, anchor]) => ({ page, file: file ? join(dirname(page), file) : page, anchor }));
   });
-  expect(targets).toContainEqual({ page: "docs/cli.md", file: "docs/security.md", anchor: "tokens" });
+  expect(targets).toContainEqual({ page: "docs/guide/choosing.md", file: "docs/reference/live.md", anchor: "sinks" });
+  const indexed = targets.filter(({ page }) => page === INDEX).map(({ file }) => file);
+  expect(PAGES.filter((page) => !indexed.includes(page))).toEqual([INDEX]);
   const leadsSomewhere = ({ file, anchor }) =>
     existsSync(join(CHECKOUT, file)) && (!anchor || anchorsOf(file).includes(anchor));
   expect(targets.filter((target) => !leadsSomewhere(target))).toEqual([]);
@@ -48,10 +53,14 @@ test("the pages name every command, and every error's code", async () => {
     (match) => match[1],
   );
   expect(commands).toContain("status");
-  const [table] = read("docs/cli.md").split("\n## ");
-  expect(commands.filter((name) => !new RegExp(`\`(triggerware )?${name}\\b`).test(table))).toEqual([]);
-  expect(Object.values(ErrorCode).filter((code) => !read("docs/protocol.md").includes(String(code)))).toEqual([]);
+  const [list] = read("docs/reference/cli.md").split("\n## ");
+  expect(commands.filter((name) => !new RegExp(`\`(triggerware )?${name}\\b`).test(list))).toEqual([]);
+  expect(Object.values(ErrorCode).filter((code) => !read("docs/reference/protocol.md").includes(String(code)))).toEqual(
+    [],
+  );
 });
+
+const URLS = { SHOP_URL: "postgres://localhost/shop", TRACKER_URL: "https://tracker.example.com" };
 
 test("every configuration on a page is one that a server takes, with its connectors and triggers", async () => {
   const blocks = PAGES.flatMap((page) => (read(page).includes("```toml") ? blocksOf(page, "toml") : []));
@@ -59,7 +68,7 @@ test("every configuration on a page is one that a server takes, with its connect
   onTestFinished(() => void vi.unstubAllEnvs());
   for (const toml of blocks) {
     for (const [, name] of toml.matchAll(/\$\{(\w+)\}/g)) {
-      vi.stubEnv(name, name.endsWith("_URL") ? "postgres://localhost/shop" : `whsec_${"A".repeat(32)}`);
+      vi.stubEnv(name, URLS[name] ?? `whsec_${"A".repeat(32)}`);
     }
     const { connectors, triggers } = await configure({ config: join(appFolder({ "a.toml": toml }), "a.toml") });
     // Neither opens anything.

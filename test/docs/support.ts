@@ -1,7 +1,7 @@
-import { readFileSync } from "node:fs";
-import { join } from "node:path";
-import { expect } from "vitest";
-import { appFolder, CHECKOUT, start } from "../cli/support.js";
+import { readFileSync, symlinkSync } from "node:fs";
+import { delimiter, dirname, join } from "node:path";
+import { expect, onTestFinished } from "vitest";
+import { appFolder, CHECKOUT, COMMAND, start } from "../cli/support.js";
 
 export const read = (path) => readFileSync(join(CHECKOUT, path), "utf8");
 
@@ -26,4 +26,39 @@ export async function compile(source) {
   const compiler = start(join(CHECKOUT, "node_modules/.bin/tsc"), [], { cwd });
   expect(await compiler.ended).toMatchObject({ code: 0, stdout: "" });
   return join(cwd, "main.mjs");
+}
+
+/** A shell in a new app folder, with `triggerware` on its PATH. Its background jobs end with it. */
+export function openShell(env = {}) {
+  const cwd = appFolder();
+  symlinkSync(COMMAND, join(cwd, "triggerware"));
+  const PATH = [cwd, dirname(process.execPath), process.env.PATH].join(delimiter);
+  const shell = start("sh", [], { cwd, env: { ...env, PATH }, input: null });
+  const type = (line) => shell.child.stdin.write(`${line}\n`);
+  type(`trap 'kill $started 2>/dev/null; wait' EXIT`);
+  const finish = () => {
+    shell.child.stdin.end();
+    return shell.ended;
+  };
+  onTestFinished(finish);
+
+  let shown = "";
+  return {
+    cwd,
+    /** Types each `$` line of a console block, and waits for the output that the block shows below it. */
+    async play(block, beforeCommand = async (_command) => {}) {
+      for (const [, command, output] of block.matchAll(/^\$ (.*)\n((?:[^$].*\n)*)/gm)) {
+        await beforeCommand(command);
+        type(command);
+        if (command.endsWith("&")) type('started="$started $!"');
+        shown += output;
+        await shell.printed(shown);
+      }
+    },
+    /** Ends the shell, which must have printed what the blocks show and nothing else. */
+    async expectNothingElse() {
+      expect(shown).not.toBe("");
+      expect(await finish()).toEqual({ code: 0, stdout: shown, stderr: "" });
+    },
+  };
 }
