@@ -25,25 +25,25 @@ const SMALL_READ_BYTES = 1 << 20;
 /** The disk that rows on their way from sources take, in all queries together. */
 export class DiskBudget {
   readonly #limit: number;
-  readonly #taken = new Map<object, number>();
+  readonly #used = new Map<object, number>();
   #total = 0;
 
   constructor(limit: number) {
     this.#limit = limit;
   }
 
-  /** Adds to what `owner` has taken. Even if this throws, the owner has to call `release`. */
-  take(owner: object, bytes: number): void {
-    const own = (this.#taken.get(owner) ?? 0) + bytes;
-    this.#taken.set(owner, own);
+  /** Adds to the bytes that `owner` uses. Even if this throws, the owner has to call `release`. */
+  acquire(owner: object, bytes: number): void {
+    const own = (this.#used.get(owner) ?? 0) + bytes;
+    this.#used.set(owner, own);
     this.#total += bytes;
     if (this.#total <= this.#limit || own <= SMALL_READ_BYTES) return;
     throw new RpcError(ErrorCode.limit, `the rows read from sources need more than ${this.#limit} bytes (disk-limit)`);
   }
 
   release(owner: object): void {
-    this.#total -= this.#taken.get(owner) ?? 0;
-    this.#taken.delete(owner);
+    this.#total -= this.#used.get(owner) ?? 0;
+    this.#used.delete(owner);
   }
 }
 

@@ -9,19 +9,19 @@ import { PLANNING_OPTIMIZERS } from "../sql/serialized-plan.js";
 import { DEFAULT_SQL_DEPTH } from "../sql/size.js";
 import { untilAborted } from "../util/abort.js";
 import type { BindRequest } from "./binding/bind-query.js";
-import { Bindings } from "./binding/binding-cache.js";
+import { BindingCache } from "./binding/binding-cache.js";
+import type { BoundQuery } from "./binding/bound-query.js";
 import type { TypeHints } from "./binding/parameter-types.js";
-import type { BoundQuery } from "./binding/placeholders.js";
 import { Catalog, type FoundTable, type NamePart } from "./catalog/catalog.js";
 import { pinnedFinder, type ResolvedTable, recordingFinder, type TableFinder } from "./catalog/resolution.js";
 import { ActiveConnectors } from "./connectors/active-connectors.js";
 import { DiskBudget } from "./disk-budget.js";
 import type { Watcher } from "./execution/query-runner.js";
 import { readTable, type TableRead } from "./execution/read-table.js";
-import type { Environment } from "./execution/run.js";
-import { type BoundCondition, PastTables } from "./past-tables.js";
-import { Plans } from "./planner/plan-cache.js";
-import { createStatement, type StatementEnvironment } from "./prepared-statement.js";
+import type { EngineDeps } from "./execution/run.js";
+import { type BoundCondition, isPast, PastTables } from "./past-tables.js";
+import { PlanCache } from "./planner/plan-run.js";
+import { createStatement, type StatementDeps } from "./prepared-statement.js";
 import type { JsonRow, Statement } from "./statement.js";
 
 export interface EngineSettings {
@@ -45,7 +45,7 @@ export interface EngineSettings {
   /** Users' own kinds of connector. */
   readonly kinds: readonly Connector[];
   /** Makes what polls the queries. Without it, they can be run but not watched. */
-  watcher?(environment: Environment): Watcher;
+  watcher?(deps: EngineDeps): Watcher;
   warn(message: string): void;
 }
 
@@ -61,21 +61,16 @@ export interface PrepareOptions {
 export class Engine {
   readonly connectors: ActiveConnectors;
   readonly #settings: EngineSettings;
-  readonly #environment: StatementEnvironment;
-  readonly #bindings: Bindings;
+  readonly #deps: StatementDeps;
+  readonly #bindings = new BindingCache();
   readonly #workDir: string;
   readonly #stopHiding: () => void;
 
-  private constructor(
-    settings: EngineSettings,
-    connectors: ActiveConnectors,
-    environment: Environment,
-    workDir: string,
-  ) {
+  private constructor(settings: EngineSettings, connectors: ActiveConnectors, deps: EngineDeps, workDir: string) {
     this.connectors = connectors;
     this.#settings = settings;
-    this.#environment = { ...environment, plans: new Plans(), watcher: settings.watcher?.(environment) };
-    this.#bindings = new Bindings(environment.binder);
+    this.#deps = { ...deps, plans: new PlanCache(), watcher: settings.watcher?.(deps) };
+
     this.#workDir = workDir;
     this.#stopHiding = hideWorkPaths(workDir);
   }
@@ -89,7 +84,7 @@ export class Engine {
     const workDir = await mkdtemp(join(dataDir, "work-"));
     const scratchDir = join(workDir, "scratch");
     await mkdir(scratchDir);
-    const disk = new DiskBudget(settings.diskLimitBytes ?? (await mostOfFreeSpace(workDir)));
+    const disk = new DiskBudget(settings.diskLimitBytes ?? (await defaultDiskLimit(workDir)));
 
     const [database, binder] = await Promise.all([
       Database.open({
@@ -126,22 +121,22 @@ export class Engine {
 
   /** Checks a query and settles its tables and types. It reads no rows, but waits for a source that is still opening. */
   prepare(query: QueryText, options: PrepareOptions, signal: AbortSignal): Promise<Statement> {
-    return this.#onceOpen(async () => {
-      const { catalog } = this.#environment;
+    return this.#retryWhileOpening(async () => {
+      const { catalog } = this.#deps;
       const resolved = [...(options.resolved ?? [])];
       const finder = options.resolved ? pinnedFinder(catalog, resolved) : recordingFinder(catalog, resolved);
       const bound = await this.#bind(query, options, finder, signal);
-      return { ...(await createStatement(bound, options.use, this.#environment, signal)), resolved };
+      return { ...(await createStatement(bound, options.use, this.#deps, signal)), resolved };
     }, signal);
   }
 
-  async #onceOpen<T>(resolve: () => Promise<T>, signal: AbortSignal): Promise<T> {
+  async #retryWhileOpening<T>(resolve: () => Promise<T>, signal: AbortSignal): Promise<T> {
     for (;;) {
       const opening = this.connectors.opening();
       try {
         return await resolve();
       } catch (error) {
-        const tries = [...opening].filter(([name]) => mayBeForWantOf(name, error)).map(([, outcome]) => outcome);
+        const tries = [...opening].filter(([name]) => mayNeedConnector(name, error)).map(([, outcome]) => outcome);
         if (tries.length === 0) throw error;
         await untilAborted(Promise.race(tries), signal);
       }
@@ -150,34 +145,33 @@ export class Engine {
 
   /** The table that a dotted name reaches, as it would in a query. */
   findTable(name: readonly NamePart[], signal: AbortSignal): Promise<FoundTable> {
-    return this.#onceOpen(() => this.#environment.catalog.find(name, undefined, signal), signal);
+    return this.#retryWhileOpening(() => this.#deps.catalog.find(name, undefined, signal), signal);
   }
 
   /** The rows of one table, straight from the source that `request` names. */
   readTable(request: TableRead, signal: AbortSignal): AsyncGenerator<readonly JsonRow[], void> {
-    return readTable(request, this.#environment, signal);
+    return readTable(request, this.#deps, signal);
   }
 
   /** Checks a subscription's condition. In FOL, it may also read its tables as they were before a transaction. */
   prepareCondition(query: QueryText, signal: AbortSignal): Promise<BoundCondition> {
-    return this.#onceOpen(async () => {
-      const { catalog } = this.#environment;
-      const past = new PastTables(catalog);
-      const bound = await this.#bind(query, { use: "watched" }, catalog, signal, past);
+    return this.#retryWhileOpening(async () => {
+      const { catalog } = this.#deps;
+      const bound = await this.#bind(query, { use: "watched" }, catalog, signal, new PastTables(catalog));
       const [parameter] = bound.parameters;
       if (parameter) throw new RpcError(ErrorCode.invalidQuery, `a subscription has no value for ${parameter.name}`);
-      const statement = await createStatement(bound, "watched", this.#environment, signal);
-      return { bound: await statement.bind([], signal), isPast: (table) => past.isPast(table) };
+      const statement = await createStatement(bound, "watched", this.#deps, signal);
+      return { bound: await statement.bind([], signal), isPast };
     }, signal);
   }
 
   listTables(signal: AbortSignal): Promise<TableListing[]> {
-    return this.#environment.catalog.listTables(signal);
+    return this.#deps.catalog.listTables(signal);
   }
 
   async close(): Promise<void> {
     await this.connectors.close();
-    await Promise.all([this.#environment.database.close(), this.#environment.binder.close()]);
+    await Promise.all([this.#deps.database.close(), this.#deps.binder.close()]);
     await rm(this.#workDir, { recursive: true, force: true, maxRetries: 3 });
     this.#stopHiding();
   }
@@ -192,14 +186,13 @@ export class Engine {
     const { maxSqlDepth, maxFolDepth } = this.#settings;
     const { query: text, dialect = "postgres", namespace } = query;
     const isTranslated = query.language === "fol" || dialect !== "postgres";
+    const request = { namespace, use, typeHints: parameterTypes, isTranslated };
     const bind = (sql: Pick<BindRequest, "sql" | "parameterNames" | "maxDepth">) =>
-      this.#bindings.bind({ ...sql, namespace, use, typeHints: parameterTypes, isTranslated }, past ?? catalog, signal);
+      this.#bindings.bind({ ...sql, ...request }, past ?? catalog, this.#deps.binder, signal);
     if (query.language === "fol") {
       const { folToSql } = await import("./binding/from-fol.js");
       const compiled = await folToSql(query, catalog, use !== "once" && !past, signal, maxFolDepth, past);
-      return bind(compiled).catch((error: unknown) => {
-        throw withoutPosition(error);
-      });
+      return bind(compiled).catch(throwWithoutPosition);
     }
     if (dialect === "postgres") return bind({ sql: text, maxDepth: maxSqlDepth ?? DEFAULT_SQL_DEPTH });
     const { translateDialect, relocateError } = await import("../sql/dialects/translate.js");
@@ -209,21 +202,21 @@ export class Engine {
   }
 }
 
-/** The error is that connector's, or of a table that no connector has. */
-function mayBeForWantOf(connector: string, error: unknown): boolean {
+/** Whether the error names that connector, or a table that no connector has. */
+function mayNeedConnector(connector: string, error: unknown): boolean {
   const data = error instanceof RpcError ? error.data : undefined;
   return data?.connector === undefined ? data?.table !== undefined : data.connector === connector;
 }
 
-/** For an error in SQL that the user never saw. */
-function withoutPosition(error: unknown): unknown {
-  if (!(error instanceof RpcError) || error.data?.position === undefined) return error;
+/** Drops the position of an error in generated SQL, which the user never saw. */
+function throwWithoutPosition(error: unknown): never {
+  if (!(error instanceof RpcError) || error.data?.position === undefined) throw error;
   const { position, line, column, ...data } = error.data;
-  return new RpcError(error.code, error.message.replace(` (line ${line}, column ${column})`, ""), data);
+  throw new RpcError(error.code, error.message.replace(` (line ${line}, column ${column})`, ""), data);
 }
 
-/** As DuckDB does for its spills. Some file systems do not tell. */
-async function mostOfFreeSpace(folder: string): Promise<number> {
+/** 90% of the free space, which is DuckDB's default for its spills. Some file systems do not report it. */
+async function defaultDiskLimit(folder: string): Promise<number> {
   const space = await statfs(folder).catch(() => undefined);
   return (space && Math.floor(0.9 * space.bavail * space.bsize)) || Number.POSITIVE_INFINITY;
 }

@@ -10,30 +10,28 @@ export interface BoundCondition {
   isPast(table: Table): boolean;
 }
 
-/** The catalog, and beside each table that is added to it a twin that stands for its rows before a transaction. */
+/** The catalog, plus for each table that is added a past table, which stands for its rows before a transaction. */
 export class PastTables implements Pick<Catalog, "find"> {
   readonly #catalog: Catalog;
-  readonly #twins = new Map<string, FoundTable>();
+  readonly #pastTables = new Map<string, FoundTable>();
 
   constructor(catalog: Catalog) {
     this.#catalog = catalog;
   }
 
-  /** Returns the name of the twin in SQL. */
+  /** Returns the past table's name in SQL. */
   add(found: FoundTable): string {
     const name = `previously ${found.sqlName}`;
     const table = { ...found.table, past: true };
-    const twin = this.#twins.get(name) ?? { ...found, table, sqlName: quoteName(name) };
-    this.#twins.set(name, twin);
-    return twin.sqlName;
+    const pastTable = this.#pastTables.get(name) ?? { ...found, table, sqlName: quoteName(name) };
+    this.#pastTables.set(name, pastTable);
+    return pastTable.sqlName;
   }
 
   async find(name: readonly NamePart[], namespace: string | undefined, signal: AbortSignal): Promise<FoundTable> {
-    const twin = name.length === 1 ? this.#twins.get(name[0]?.text ?? "") : undefined;
-    return twin ?? this.#catalog.find(name, namespace, signal);
-  }
-
-  isPast(table: Table): boolean {
-    return "past" in table;
+    const pastTable = name.length === 1 ? this.#pastTables.get(name[0]?.text ?? "") : undefined;
+    return pastTable ?? this.#catalog.find(name, namespace, signal);
   }
 }
+
+export const isPast = (table: Table) => "past" in table;

@@ -2,26 +2,25 @@ import { ErrorCode, RpcError } from "../protocol/errors.js";
 import { type SqlType, wireTypeOf } from "../protocol/sql-types.js";
 import type { Explanation } from "../protocol/types.js";
 import type { BindRequest } from "./binding/bind-query.js";
+import { type BoundQuery, typedNull, withPlaceholders } from "./binding/bound-query.js";
 import { parameterSql } from "./binding/parameter-values.js";
-import { type BoundQuery, typedNull, withStandIns } from "./binding/placeholders.js";
 import { type Lookups, lookupsOf } from "./direct/lookups.js";
 import { relayOf, relayRows } from "./direct/relay.js";
-import { ChunkCursor } from "./execution/cursor.js";
+import { retryingCursor } from "./execution/cursor.js";
 import { analyzed, describeRun } from "./execution/explain.js";
+import { runError } from "./execution/failures.js";
 import { QueryRunner, type Watcher } from "./execution/query-runner.js";
-import { type Environment, Run } from "./execution/run.js";
-import { retryUntilFirst, runError } from "./execution/run-error.js";
+import { type EngineDeps, Run } from "./execution/run.js";
 import { sample } from "./planner/facts.js";
 import { useTables } from "./planner/leaves.js";
-import type { Plans } from "./planner/plan-cache.js";
-import { logicalPlan, planRun } from "./planner/plan-run.js";
+import { logicalPlan, type PlanCache, planRun } from "./planner/plan-run.js";
 import { printExpr } from "./planner/print.js";
 import type { RunPlan } from "./planner/steps.js";
 import type { JsonRows, PackedRows } from "./rows.js";
 import type { BoundStatement, Cursor, LogicalPlan, ResultColumn, Statement, Substitute, Watch } from "./statement.js";
 
-export interface StatementEnvironment extends Environment {
-  readonly plans: Plans;
+export interface StatementDeps extends EngineDeps {
+  readonly plans: PlanCache;
   readonly watcher: Watcher | undefined;
 }
 
@@ -29,10 +28,10 @@ export interface StatementEnvironment extends Environment {
 export async function createStatement(
   bound: BoundQuery,
   use: BindRequest["use"],
-  environment: StatementEnvironment,
+  deps: StatementDeps,
   signal: AbortSignal,
 ): Promise<Omit<Statement, "resolved">> {
-  const { binder, catalog, plans } = environment;
+  const { binder, catalog, plans } = deps;
   const start = async (
     parameters: readonly string[],
     refresh: boolean,
@@ -42,11 +41,11 @@ export async function createStatement(
     const now = new Date();
     const tables = await useTables(bound.tables, refresh, catalog, signal, substitute);
     const request = { bound, tables, parameters, now };
-    const planning = substitute ? planRun(request, environment, signal) : plans.plan(request, environment, signal);
+    const planning = substitute ? planRun(request, deps, signal) : plans.plan(request, deps, signal);
     const plan = await planning.catch((error: unknown) => {
       throw runError(error);
     });
-    return new Run(plan, now, use === "watched" ? { ...environment, read: environment.watcher?.read } : environment);
+    return new Run(plan, now, use === "watched" ? { ...deps, read: deps.watcher?.read } : deps);
   };
 
   if (bound.tables.some(({ table }) => table.columns.some((column) => column.required))) {
@@ -74,13 +73,13 @@ export async function createStatement(
         justBound = false;
         return start(values, refresh, signal, substitute);
       };
-      const shape = await shapeWith(values, bound, environment, signal);
+      const shape = await shapeWith(values, bound, deps, signal);
       // A NULL can leave a column with no type, which DuckDB calls INTEGER.
       const promised = (type: SqlType) => type === "INTEGER" && inputs.includes(null);
       const columns = shape.map((column, at) => (promised(column.structure.type) && bound.columns[at]) || column);
-      const runner = new QueryRunner(bound, values, shape, startRun, environment);
+      const runner = new QueryRunner(bound, values, shape, startRun, deps);
       const signature = shape === bound.columns ? promisedColumns : resultColumns(columns);
-      return new Executable(signature, runner, use === "prepared" ? inputs : undefined, environment);
+      return new Executable(signature, runner, use === "prepared" ? inputs : undefined, deps);
     },
   };
 }
@@ -91,39 +90,39 @@ class Executable implements BoundStatement {
   readonly #runner: QueryRunner;
   /** The parameters' values as the client gave them, if the query is a prepared one. */
   readonly #inputs: readonly unknown[] | undefined;
-  readonly #environment: StatementEnvironment;
+  readonly #deps: StatementDeps;
 
   constructor(
     columns: readonly ResultColumn[],
     runner: QueryRunner,
     inputs: readonly unknown[] | undefined,
-    environment: StatementEnvironment,
+    deps: StatementDeps,
   ) {
     this.columns = columns;
     this.#runner = runner;
     this.#inputs = inputs;
-    this.#environment = environment;
+    this.#deps = deps;
   }
 
   open(substitute?: Substitute): Cursor {
-    return new ChunkCursor((signal) => retryUntilFirst(() => this.#rows(signal, substitute), signal));
+    return retryingCursor((signal) => this.#rows(signal, substitute));
   }
 
   lookUp(signal: AbortSignal): Promise<PackedRows | undefined> | undefined {
-    return this.#inputs && this.#lookups()?.atOnce(this.#inputs, signal);
+    return this.#inputs && this.#lookups()?.tryDirect(this.#inputs, signal);
   }
 
   watch(): Watch {
-    if (!this.#environment.watcher) throw new Error("the engine was opened with no watcher");
-    return this.#environment.watcher.watch(this.#runner);
+    if (!this.#deps.watcher) throw new Error("the engine was opened with no watcher");
+    return this.#deps.watcher.watch(this.#runner);
   }
 
   plan(signal: AbortSignal): Promise<LogicalPlan> {
-    return logicalPlan(this.#runner.bound, this.#runner.parameters, this.#environment, signal);
+    return logicalPlan(this.#runner.bound, this.#runner.parameters, this.#deps, signal);
   }
 
   async explain(analyze: boolean, signal: AbortSignal): Promise<Explanation> {
-    const [runner, { database, watcher }] = [this.#runner, this.#environment];
+    const [runner, { database, watcher }] = [this.#runner, this.#deps];
     const describe = async (run: Run, sql?: string) =>
       describeRun(run.plan, sql ? await analyzed(run, runner.encoded(sql), database, signal) : undefined) +
       (await this.#describeRoute(run.plan, signal));
@@ -134,13 +133,13 @@ class Executable implements BoundStatement {
   }
 
   async #describeRoute(plan: RunPlan, signal: AbortSignal): Promise<string> {
-    if (this.#inputs && (await this.#lookups()?.takesOneTrip(this.#inputs, signal)))
+    if (this.#inputs && (await this.#lookups()?.isSingleRoundTrip(this.#inputs, signal)))
       return "\nAs a prepared query, it is a lookup of one round trip.";
     return relayOf(plan, this.#runner.columns) ? "\nThe rows go straight from the source to the client." : "";
   }
 
   #lookups(): Lookups | undefined {
-    return lookupsOf(this.#runner.bound, this.#environment);
+    return lookupsOf(this.#runner.bound, this.#deps);
   }
 
   async *#rows(signal: AbortSignal, substitute: Substitute | undefined): AsyncGenerator<JsonRows, void> {
@@ -148,7 +147,7 @@ class Executable implements BoundStatement {
     if (found) return yield* found;
     const run = await this.#runner.start(signal, substitute);
     const relay = relayOf(run.plan, this.#runner.columns);
-    yield* relay ? relayRows(relay, this.#environment, signal) : this.#runner.rows(run, signal);
+    yield* relay ? relayRows(relay, this.#deps, signal) : this.#runner.rows(run, signal);
   }
 }
 
@@ -165,9 +164,9 @@ function sampleSql(type: SqlType | undefined, rank: number): string {
 }
 
 /** A result's types can depend on the values: `round(price, :digits)`, or any parameter with no type of its own. */
-async function shapeWith(values: readonly string[], bound: BoundQuery, { binder }: Environment, signal: AbortSignal) {
+async function shapeWith(values: readonly string[], bound: BoundQuery, { binder }: EngineDeps, signal: AbortSignal) {
   if (bound.onlyCompares) return bound.columns;
-  const { columns } = await binder.describe(withStandIns(bound, values), signal).catch((error: unknown) => {
+  const { columns } = await binder.describe(withPlaceholders(bound, values), signal).catch((error: unknown) => {
     const cause = runError(error);
     if (!(cause instanceof RpcError) || cause.code !== ErrorCode.invalidQuery) throw cause;
     throw new RpcError(ErrorCode.parameter, `the parameters' values do not fit the query: ${cause.message}`);

@@ -52,7 +52,7 @@ export interface BoundStatement {
   watch(): Watch;
   /** With `analyze`, runs the query and reports the rows and time of each step. */
   explain(analyze: boolean, signal: AbortSignal): Promise<Explanation>;
-  /** What the query computes, with nothing handed to a source. Only a `watched` one has its ties settled. */
+  /** What the query computes, with nothing handed to a source. Only a `watched` query has its ties broken. */
   plan(signal: AbortSignal): Promise<LogicalPlan>;
 }
 
@@ -113,7 +113,7 @@ export interface Watch {
   close(): Promise<void>;
 }
 
-/** A difference of bags: applying it to the baseline gives the new result. */
+/** A difference of multisets: applying it to the baseline gives the new result. */
 export interface Changes {
   readonly added: number;
   readonly deleted: number;

@@ -1,6 +1,6 @@
 import { quoteName } from "../duckdb/quote.js";
 import type { Variable } from "./formula.js";
-import { boundedSql, Refusal } from "./syntax.js";
+import { boundedSql, CompileError } from "./syntax.js";
 import { describe, fitted, sameSort, type Value } from "./values.js";
 
 /** One SELECT that is being written. */
@@ -86,7 +86,7 @@ function unify(variable: Variable, blocks: readonly Block[]): { cells: string[];
   const odd = cells.find((cell) => !sameSort(cell, model));
   if (odd) {
     const message = `${variable.name} is ${describe(model)} in one branch of an OR and ${describe(odd)} in another`;
-    throw new Refusal(variable.at, message);
+    throw new CompileError(variable.at, message);
   }
   const alike = cells.every(({ type }) => type === model.type);
   const type = alike

@@ -1,13 +1,20 @@
 import { ErrorCode, queryErrorAt, RpcError } from "../protocol/errors.js";
 import { nearest } from "../util/nearest.js";
 import type { BuiltIn } from "./built-ins/built-in.js";
-import { BUILT_INS } from "./built-ins/index.js";
+import { NUMBERS } from "./built-ins/numbers.js";
+import { TEXT } from "./built-ins/text.js";
+import { TIME } from "./built-ins/time.js";
 import type { Relation } from "./formula.js";
 import { parse } from "./grammar.js";
 import { normalize } from "./normalize.js";
 import { order } from "./order.js";
-import { foldName, isGlobal, type Name, Refusal, type Wff } from "./syntax.js";
+import { CompileError, foldName, isGlobal, type Name, type Wff } from "./syntax.js";
 import { toSql } from "./to-sql.js";
+
+/** The built-in relations, by folded name. */
+export const BUILT_INS: ReadonlyMap<string, BuiltIn> = new Map(
+  [...NUMBERS, ...TEXT, ...TIME].map((relation) => [relation.name, relation]),
+);
 
 export interface CompiledFol {
   /** Our SQL, with `?1`, `?2`, ... */
@@ -42,7 +49,7 @@ export async function compileFol(
     const columnNames = [...columns, ...normal.head].map(({ name }) => name);
     return { sql: toSql(normal.head, order(normal), columnNames), parameterNames: normal.parameterNames };
   } catch (error) {
-    throw error instanceof Refusal ? queryErrorAt(text, error.at, error.message) : error;
+    throw error instanceof CompileError ? queryErrorAt(text, error.at, error.message) : error;
   }
 }
 
@@ -60,7 +67,7 @@ async function findRelation(name: Name, findTable: FindTable, text: string): Pro
   if (builtIn) return builtIn;
   try {
     const table = await findTable(name);
-    if (table.columns.length === 0) throw new Refusal(name.at, `the table ${table.shownName} has no columns`);
+    if (table.columns.length === 0) throw new CompileError(name.at, `the table ${table.shownName} has no columns`);
     return table;
   } catch (error) {
     if (!(error instanceof RpcError) || error.code !== ErrorCode.invalidQuery) throw error;

@@ -1,5 +1,5 @@
 import { EmbeddedActionsParser, EOF, type IParserErrorMessageProvider, type IToken, tokenLabel } from "chevrotain";
-import { type FolQuery, type Name, Refusal, type Term, type Wff } from "./syntax.js";
+import { CompileError, type FolQuery, type Name, type Term, type Wff } from "./syntax.js";
 import * as t from "./tokens.js";
 
 const SHAPE = "a query is ((variables) s.t. formula), or a relation's name";
@@ -154,5 +154,5 @@ export function parse(text: string, maxDepth?: number): FolQuery {
   const open = tokens.findLastIndex((token) => token.tokenType === t.Open && token.startOffset < at);
   const word = error.context.ruleStack.at(-1) === "atom" ? tokens[open + 1] : undefined;
   const hint = word?.tokenType === t.Quantifier ? `; a quantifier is (${word.image} (variables) formula)` : "";
-  throw new Refusal(at, error.message + hint);
+  throw new CompileError(at, error.message + hint);
 }

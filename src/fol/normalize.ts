@@ -13,7 +13,7 @@ import {
   type Variable,
   xor,
 } from "./formula.js";
-import { type FolQuery, foldName, type Name, Refusal, type Term, type Wff } from "./syntax.js";
+import { CompileError, type FolQuery, foldName, type Name, type Term, type Wff } from "./syntax.js";
 import { compare, literalValue } from "./values.js";
 
 export interface NormalQuery {
@@ -44,7 +44,7 @@ export function normalize(query: FolQuery, resolve: Resolve, allowParameters: bo
     const name = text.replace(/^[?:](?=.)/, "").toUpperCase();
     if (!allowParameters) {
       const remedy = "list it before s.t., quantify it with E, or prepare the query and give it as a parameter";
-      throw new Refusal(at, `the variable ${text.toUpperCase()} is not declared; ${remedy}`);
+      throw new CompileError(at, `the variable ${text.toUpperCase()} is not declared; ${remedy}`);
     }
     const value = { sql: `?${parameters.size + 1}`, sort: "any" } as const;
     const known = parameters.get(foldName(name)) ?? { name, argument: { kind: "constant", value, shown: name } };
@@ -92,8 +92,8 @@ export function normalize(query: FolQuery, resolve: Resolve, allowParameters: bo
       case "start": {
         const word = wff.kind.toUpperCase();
         const reason = "compares two states, so only a subscription can use it; poll the query to be told of changes";
-        if (!twoStates) throw new Refusal(wff.at, `${word} ${reason}`);
-        if (scope.state) throw new Refusal(wff.at, `${word} cannot be inside START or PREVIOUSLY`);
+        if (!twoStates) throw new CompileError(wff.at, `${word} ${reason}`);
+        if (scope.state) throw new CompileError(wff.at, `${word} cannot be inside START or PREVIOUSLY`);
         if (wff.kind === "previously") return visit(wff.body, { ...scope, state: "past" });
         return withNegation(start(wff.body, scope, wff.at));
       }
@@ -105,24 +105,25 @@ export function normalize(query: FolQuery, resolve: Resolve, allowParameters: bo
   /** What holds in one state and not in the other. The side that can bind the variables does. */
   function start(wff: Wff, scope: Scope, at: number): Conjunction {
     const now = visit(wff, { ...scope, state: "present" });
-    if (readsRows(now.holds)) return and([now.holds, notAgain(wff, "holds", { ...scope, state: "past" }, at)]);
+    if (readsRows(now.holds)) return and([now.holds, notInState(wff, "holds", { ...scope, state: "past" }, at)]);
     const before = visit(wff, { ...scope, state: "past" });
-    return and([before.fails, notAgain(wff, "fails", { ...scope, state: "present" }, at)]);
+    return and([before.fails, notInState(wff, "fails", { ...scope, state: "present" }, at)]);
   }
 
   /**
-   * That the formula does not give the same values in this state. A plain NOT would find every row with a NULL new, as
-   * NULL matches nothing. So the formula binds variables of its own, and those are compared as the rows of a set are.
+   * The condition that the formula does not give the same values in this state. A plain NOT would find every row with a
+   * NULL new, as NULL matches nothing. So the formula binds variables of its own, and those are compared as the rows of
+   * a set are.
    */
-  function notAgain(wff: Wff, polarity: keyof Polarities, scope: Scope, at: number): Conjunction {
+  function notInState(wff: Wff, polarity: keyof Polarities, scope: Scope, at: number): Conjunction {
     const { free } = visit(wff, scope)[polarity];
-    const twins = [...visible(scope)]
+    const copies = [...visible(scope)]
       .filter(([, variable]) => free.has(variable))
-      .map(([key, variable]) => ({ key, variable, twin: { ...variable } }));
-    const own = new Map(twins.map(({ key, twin }) => [key, twin]));
+      .map(([key, variable]) => ({ key, variable, copy: { ...variable } }));
+    const own = new Map(copies.map(({ key, copy }) => [key, copy]));
     const again = visit(wff, { own, outer: scope, state: scope.state })[polarity];
     const name: Name = { kind: "name", namespace: undefined, text: SAME.name, escaped: false, at };
-    const same = twins.map(({ variable, twin }) => atom(name, SAME, [twin, variable]));
+    const same = copies.map(({ variable, copy }) => atom(name, SAME, [copy, variable]));
     return not(exists([...own.values()], and([again, ...same])));
   }
 
@@ -141,7 +142,7 @@ export function normalize(query: FolQuery, resolve: Resolve, allowParameters: bo
 function declare(names: readonly Name[]): Map<string, Variable> {
   const variables = new Map<string, Variable>();
   for (const { text, at } of names) {
-    if (variables.has(foldName(text))) throw new Refusal(at, `the variable ${text.toUpperCase()} is listed twice`);
+    if (variables.has(foldName(text))) throw new CompileError(at, `the variable ${text.toUpperCase()} is listed twice`);
     variables.set(foldName(text), variableOf(text, at));
   }
   return variables;
@@ -165,7 +166,7 @@ function atom(name: Name, relation: Relation | BuiltIn, args: readonly Argument[
   if (args.length !== columns.length) {
     const count = `${columns.length} argument${columns.length === 1 ? "" : "s"}`;
     const hint = args.length < columns.length ? "; write $ for one that does not matter" : "";
-    throw new Refusal(name.at, `${shownName} takes ${count} (${columns.join(", ")}), not ${args.length}${hint}`);
+    throw new CompileError(name.at, `${shownName} takes ${count} (${columns.join(", ")}), not ${args.length}${hint}`);
   }
   const shown = args.map((arg) => (arg.kind === "variable" ? arg.name : arg.kind === "constant" ? arg.shown : "$"));
   const free = new Set(args.filter((arg) => arg.kind === "variable"));
@@ -191,7 +192,7 @@ function inThePast(relation: Relation | BuiltIn): Relation | BuiltIn {
   return { ...relation, sqlName: relation.pastSqlName };
 }
 
-/** Whether it can hold only where some table has a row, and so can bind variables from it. */
+/** Whether the formula can hold only where some table has a row, and so can bind variables from it. */
 function readsRows({ parts }: Conjunction): boolean {
   return parts.some((part) => part.kind === "table" || (part.kind === "or" && part.branches.every(readsRows)));
 }

@@ -1,8 +1,7 @@
 import type { Mode } from "./built-ins/built-in.js";
 import type { Argument, BuiltInAtom, Conjunction, Disjunction, Part, TableAtom, Variable } from "./formula.js";
 import type { NormalQuery } from "./normalize.js";
-import { budget, MAX_STEPS } from "./syntax.js";
-import { builtInLacks, onlyNegated, onlySomeBranches, tableLacks, type Unsafe, unused } from "./unsafe.js";
+import { budget, CompileError, MAX_STEPS } from "./syntax.js";
 
 /** Steps in an order in which each has its inputs. A variable is bound by the first step that has it. */
 export type Plan = readonly Step[];
@@ -95,7 +94,9 @@ export function order({ head, body }: NormalQuery): Plan {
     }
     const unbound = [...part.free].filter((variable) => !known.has(variable));
     if (part.kind === "or") return unbound.length > 0 ? unionOf(part, unbound, known) : testOf(part, known);
-    const body = unbound[0] ? onlyNegated(unbound[0]) : planOf(part.body, known);
+    const body = unbound[0]
+      ? notBound(unbound[0], "NOT, A and the condition of IMPLIES only test values")
+      : planOf(part.body, known);
     return isUnsafe(body) ? body : { kind: "not", body };
   }
 
@@ -117,7 +118,7 @@ export function order({ head, body }: NormalQuery): Plan {
 
   function unionOf({ branches, free }: Disjunction, unbound: readonly Variable[], known: Known): Step | Unsafe {
     const partial = unbound.find((variable) => branches.some((branch) => !branch.free.has(variable)));
-    if (partial) return onlySomeBranches(partial);
+    if (partial) return notBound(partial, "an OR binds a variable only if every branch does");
     // Branches that bind every variable by themselves make a plain subquery, unless that means listing a range.
     if (branches.every((branch) => branch.free.size === free.size)) {
       const alone = plansOf(branches, new Set());
@@ -139,7 +140,7 @@ export function order({ head, body }: NormalQuery): Plan {
   }
 
   const absent = head.find((variable) => !body.free.has(variable));
-  const plan = absent ? unused(absent) : planOf(body, new Set());
+  const plan = absent ? notBound(absent, "the formula does not use it") : planOf(body, new Set());
   if (isUnsafe(plan)) throw plan();
   return plan;
 }
@@ -186,4 +187,39 @@ function withSemiJoins(steps: readonly Placed[], shared: ReadonlySet<Variable>):
     if (!group) return [placed.step];
     return group[0] === placed ? [{ kind: "any", branches: [group.toReversed().map(({ step }) => step)] }] : [];
   });
+}
+
+/** Why a part cannot run yet. Most are dropped when another part binds the variable, so the message is made late. */
+export type Unsafe = () => CompileError;
+
+function notBound(variable: Variable, reason: string): Unsafe {
+  return () => unboundError(variable, variable.at, reason);
+}
+
+function unboundError({ name }: Variable, at: number, reason: string): CompileError {
+  const remedy = `bind it in the same AND, with a table that has it or with (= ${name} value)`;
+  return new CompileError(at, `nothing binds ${name}: ${reason}; ${remedy}`);
+}
+
+function tableLacks({ relation, args, at }: TableAtom, index: number): Unsafe {
+  return () => {
+    const arg = args[index];
+    const reason = `${relation.shownName} needs a value for its required column ${relation.columns[index]?.name}`;
+    if (arg?.kind === "variable") return unboundError(arg, at, reason);
+    return new CompileError(at, `${reason}; in place of $, write a constant or a variable that another relation binds`);
+  };
+}
+
+function builtInLacks({ relation, args, at }: BuiltInAtom, known: readonly string[]): Unsafe {
+  return () => {
+    const names = relation.args.map(({ name }) => name);
+    const producing = relation.modes.filter(({ given }) => given.length < names.length);
+    const needs = producing.map(({ given }) => given.join(" and ")).join(", or ");
+    const reason = `(${relation.name} ${names.join(" ")}) ${needs ? `needs ${needs}` : "only tests values"}`;
+    const [fewest = []] = relation.modes
+      .map(({ given }) => given.filter((name) => !known.includes(name)).map((name) => args[names.indexOf(name)]))
+      .sort((a, b) => a.length - b.length);
+    const variable = fewest.find((arg) => arg?.kind === "variable");
+    return variable ? unboundError(variable, at, reason) : new CompileError(at, `${reason}, and $ gives it no value`);
+  };
 }

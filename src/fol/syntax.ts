@@ -3,7 +3,10 @@ export interface Name {
   readonly kind: "name";
   readonly namespace: string | undefined;
   readonly text: string;
-  /** It has a backslash, which does what quotes do in SQL: it picks between tables whose names differ in case alone. */
+  /**
+   * The name has a backslash, which does what quotes do in SQL: it picks between tables whose names differ in case
+   * alone.
+   */
   readonly escaped: boolean;
   readonly at: number;
 }
@@ -24,7 +27,7 @@ export type Wff =
 export type FolQuery = Name | Readonly<{ kind: "such-that"; head: readonly Name[]; body: Wff }>;
 
 /** Why a query is invalid, and where in its text. */
-export class Refusal extends Error {
+export class CompileError extends Error {
   readonly at: number;
 
   constructor(at: number, message: string) {
@@ -51,8 +54,8 @@ export const MAX_TABLE_READS = 256;
 export const MAX_SQL_LENGTH = 1_000_000;
 export const MAX_STEPS = 1_000_000;
 
-export function tooLarge(reason: string, at = 0): Refusal {
-  return new Refusal(at, `the query is too large: ${reason}`);
+export function tooLarge(reason: string, at = 0): CompileError {
+  return new CompileError(at, `the query is too large: ${reason}`);
 }
 
 /** Gives a function that adds up what is spent, and refuses the query once that passes `limit`. */

@@ -4,8 +4,8 @@ import { anyRow, type Block, blockWithin, copyOf, distinctRows, noRow } from "./
 import type { ArgumentSort, Mode } from "./built-ins/built-in.js";
 import type { Argument, BuiltInAtom, TableAtom, Variable } from "./formula.js";
 import type { Plan, Step } from "./order.js";
-import { boundedSql, budget, MAX_SQL_LENGTH, MAX_STEPS, MAX_TABLE_READS, Refusal } from "./syntax.js";
-import { asText, compare, describe, Misfit, typed, type Value } from "./values.js";
+import { boundedSql, budget, CompileError, MAX_SQL_LENGTH, MAX_STEPS, MAX_TABLE_READS } from "./syntax.js";
+import { asText, compare, describe, TypeMismatch, typed, type Value } from "./values.js";
 
 /**
  * An OR whose branches need earlier variables splits its SELECT into one for each branch. That keeps to plain joins,
@@ -153,13 +153,15 @@ function asArgument(value: Value, name: string, sort: ArgumentSort): Value {
   boundedSql(value.sql);
   if (sort === "text") return asText(value);
   if (sort === "any" || value.sort === "any" || value.sort === "number") return value;
-  throw new Misfit(`its argument ${name} must be a number, and this is ${describe(value)}`);
+  throw new TypeMismatch(`its argument ${name} must be a number, and this is ${describe(value)}`);
 }
 
 function explained({ at }: { at: number }, place: string, work: () => void): void {
   try {
     work();
   } catch (error) {
-    throw error instanceof Misfit ? new Refusal(at, `wrong type in ${place.slice(0, 200)}: ${error.message}`) : error;
+    throw error instanceof TypeMismatch
+      ? new CompileError(at, `wrong type in ${place.slice(0, 200)}: ${error.message}`)
+      : error;
   }
 }

@@ -1,5 +1,5 @@
 import { createToken, type IToken, Lexer, type TokenType } from "chevrotain";
-import { MAX_NESTING, MAX_TEXT_LENGTH, MAX_TOKENS, Refusal, tooLarge } from "./syntax.js";
+import { CompileError, MAX_NESTING, MAX_TEXT_LENGTH, MAX_TOKENS, tooLarge } from "./syntax.js";
 
 /** Any word can name a variable. Only these can name a relation too. */
 export const RelationName = createToken({ name: "RelationName", label: "a relation", pattern: Lexer.NA });
@@ -45,9 +45,9 @@ export function tokenize(text: string, maxDepth = MAX_NESTING): IToken[] {
   const { tokens, errors } = lexer.tokenize(text);
   const at = errors[0]?.offset;
   if (at !== undefined) {
-    throw new Refusal(at, text[at] === '"' ? "this string is never closed" : "nothing follows this backslash");
+    throw new CompileError(at, text[at] === '"' ? "this string is never closed" : "nothing follows this backslash");
   }
-  if (tokens.length === 0) throw new Refusal(0, "the query is empty");
+  if (tokens.length === 0) throw new CompileError(0, "the query is empty");
   if (tokens.length > MAX_TOKENS) throw tooLarge(`it has more than ${MAX_TOKENS} tokens`);
 
   const open: number[] = [];
@@ -55,9 +55,9 @@ export function tokenize(text: string, maxDepth = MAX_NESTING): IToken[] {
     if (tokenType === Open && open.push(startOffset) > maxDepth) {
       throw tooLarge(`it nests more than ${maxDepth} deep (max-fol-depth)`, startOffset);
     }
-    if (tokenType === Close && open.pop() === undefined) throw new Refusal(startOffset, 'this ")" closes nothing');
+    if (tokenType === Close && open.pop() === undefined) throw new CompileError(startOffset, 'this ")" closes nothing');
   }
   const unclosed = open.at(-1);
-  if (unclosed !== undefined) throw new Refusal(unclosed, 'this "(" is never closed');
+  if (unclosed !== undefined) throw new CompileError(unclosed, 'this "(" is never closed');
   return tokens;
 }

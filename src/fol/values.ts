@@ -1,6 +1,6 @@
 import { quoteText } from "../duckdb/quote.js";
 import { integerRange, type SqlType, TIMESTAMPTZ, wireTypeOf } from "../protocol/sql-types.js";
-import { type Literal, Refusal } from "./syntax.js";
+import { CompileError, type Literal } from "./syntax.js";
 
 /** Values can be compared if they are of one sort. A parameter's is `any`, and DuckDB settles it. */
 export type Sort = "any" | "number" | "text" | "boolean" | "date" | "time" | "interval" | "other";
@@ -16,7 +16,7 @@ export interface Value {
 }
 
 /** Values whose sorts do not fit. The caller knows where in the query they meet. */
-export class Misfit extends Error {}
+export class TypeMismatch extends Error {}
 
 const MAX_DIGITS = 38;
 
@@ -51,13 +51,16 @@ function sortOf(type: SqlType): Sort {
 export function literalValue({ kind, text, at }: Literal): Value {
   if (kind === "string") return { ...typed(quoteText(text), "VARCHAR"), literal: true };
   if (/e/i.test(text)) {
-    if (!Number.isFinite(Number(text))) throw new Refusal(at, "this number is too large");
+    if (!Number.isFinite(Number(text))) throw new CompileError(at, "this number is too large");
     return { ...typed(`CAST(${quoteText(text)} AS DOUBLE)`, "DOUBLE"), literal: true };
   }
   const [before = "", fraction = ""] = text.replace(/^[+-]?0*/, "").split(".");
   const width = Math.max(before.length, 1) + fraction.length;
   if (width > MAX_DIGITS) {
-    throw new Refusal(at, `an exact number has at most ${MAX_DIGITS} digits; add e0 to this one to have it rounded`);
+    throw new CompileError(
+      at,
+      `an exact number has at most ${MAX_DIGITS} digits; add e0 to this one to have it rounded`,
+    );
   }
   const digits = `${before || "0"}${fraction && `.${fraction}`}`;
   const size = BigInt(before || 0);
@@ -96,11 +99,11 @@ export function sameSort(a: Value, b: Value): boolean {
   return a.sort === "any" || b.sort === "any" || (a.sort === b.sort && (a.sort !== "other" || a.type === b.type));
 }
 
-/** A condition that is NULL if either value is. Throws `Misfit` if they cannot be compared. */
+/** A condition that is NULL if either value is. Throws `TypeMismatch` if they cannot be compared. */
 export function compare(a: Value, operator: string, b: Value): string {
   const [left, right] = [fitted(a, b), fitted(b, a)];
   if (sameSort(left, right)) return `${left.sql} ${operator} ${right.sql}`;
   const isJoin = operator === "=" && !a.literal && !b.literal;
   const hint = isJoin ? "; to match them as text, bind two variables and use string=" : "";
-  throw new Misfit(`one value is ${describe(a)} and the other is ${describe(b)}${hint}`);
+  throw new TypeMismatch(`one value is ${describe(a)} and the other is ${describe(b)}${hint}`);
 }

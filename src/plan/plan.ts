@@ -17,7 +17,7 @@ export type Aggregate = Readonly<{
 /** A plan with the columns wanted from it. Its rows are ordered if a `sort` is on top, under only `project` and `limit`. */
 export type Query = Readonly<{ plan: Plan; outputs: readonly Expr[] }>;
 
-/** Relational algebra over bags of rows. Columns are known by ids that are unique in the whole plan. */
+/** Relational algebra over multisets of rows. Columns are known by ids that are unique in the whole plan. */
 export type Plan =
   | Readonly<{ kind: "scan"; table: Table; columns: readonly Readonly<{ as: ColumnRef; name: string }>[] }>
   /** The rows of the product of `inputs` that pass every condition: a filter, or inner joins. No inputs is one row. */

@@ -1,7 +1,7 @@
 import { createHash } from "node:crypto";
+import { runError } from "../engine/execution/failures.js";
 import { spoolColumns } from "../engine/execution/fetch-step.js";
 import type { QueryRunner } from "../engine/execution/query-runner.js";
-import { runError } from "../engine/execution/run-error.js";
 import type { Step } from "../engine/planner/steps.js";
 import { type Changes, type CountedRow, UNCHANGED, type Watch } from "../engine/statement.js";
 import { ErrorCode, RpcError } from "../protocol/errors.js";
@@ -9,46 +9,53 @@ import { limitQueryTime } from "../protocol/time-limit.js";
 import { linkedController } from "../util/abort.js";
 import { Baseline } from "./baselines/baseline.js";
 import { type CopiedRun, isLinearIn, termsOf } from "./copies/copies.js";
-import { CopyKeeper } from "./copies/copy-policy.js";
-import type { Shift } from "./copies/table-copy.js";
-import { dropTables, newTableName, type PollEnvironment } from "./environment.js";
-import { versionOf, whatVaries } from "./version.js";
+import { CopyPolicy } from "./copies/copy-policy.js";
+import type { CopyDelta } from "./copies/table-copy.js";
+import { dropTables, newTableName, type PollDeps } from "./deps.js";
+import { findNondeterminism, versionOf } from "./version.js";
 
-/** What a result was computed from: the sources' version, a digest of the run's inputs, and the copies' turn. */
-type Origin = Readonly<{ version?: string | undefined; inputs?: string | undefined; turn?: number | undefined }>;
+/** What a result was computed from: the sources' version, a digest of the run's inputs, and the copies' generation. */
+type Provenance = Readonly<{
+  version?: string | undefined;
+  inputs?: string | undefined;
+  generation?: number | undefined;
+}>;
 
-type Compared = Readonly<{ changes: Changes; origin: Origin }>;
+type Compared = Readonly<{ changes: Changes; provenance: Provenance }>;
 
-const isShortage = (error: unknown) => error instanceof RpcError && error.code === ErrorCode.limit;
+const isLimitError = (error: unknown) => error instanceof RpcError && error.code === ErrorCode.limit;
 
 /** Polls one query, doing no more than it takes to be sure of the difference. It holds nothing until it is used. */
 export class QueryWatch implements Watch {
   readonly #query: QueryRunner;
-  readonly #environment: PollEnvironment;
+  readonly #deps: PollDeps;
   readonly #baseline: Baseline;
-  readonly #keeper: CopyKeeper;
-  #origin: Origin = {};
+  readonly #policy: CopyPolicy;
+  #provenance: Provenance = {};
 
-  constructor(query: QueryRunner, environment: PollEnvironment) {
+  constructor(query: QueryRunner, deps: PollDeps) {
     this.#query = query;
-    this.#environment = environment;
-    this.#baseline = new Baseline(environment, query);
-    this.#keeper = new CopyKeeper(query, environment);
+    this.#deps = deps;
+    this.#baseline = new Baseline(deps, query);
+    this.#policy = new CopyPolicy(query, deps);
   }
 
   async restore(rows: AsyncIterable<readonly CountedRow[]>, signal: AbortSignal): Promise<void> {
     await this.#baseline.restore(rows, signal);
-    this.#origin = {};
+    this.#provenance = {};
   }
 
-  /** What `restore` takes, in parts of bounded size. Call it while no poll is running and no changes are open. */
+  /**
+   * The baseline in the form that `restore` takes, in parts of bounded size. Call it while no poll is running and no
+   * changes are open.
+   */
   baseline(signal: AbortSignal): AsyncIterable<readonly CountedRow[]> {
     return this.#baseline.rows(signal);
   }
 
   poll(signal: AbortSignal): Promise<Changes> {
     const limited = linkedController(signal);
-    const stopTimer = limitQueryTime(limited, this.#environment.maxPollSeconds);
+    const stopTimer = limitQueryTime(limited, this.#deps.maxPollSeconds);
     return this.#poll(limited.signal).finally(() => {
       stopTimer();
       limited.detach();
@@ -56,53 +63,53 @@ export class QueryWatch implements Watch {
   }
 
   async close(): Promise<void> {
-    this.#origin = {};
+    this.#provenance = {};
     await this.#baseline.close();
-    await this.#keeper.close();
+    await this.#policy.close();
   }
 
   async #poll(signal: AbortSignal): Promise<Changes> {
-    const version = await versionOf(this.#query.bound, this.#environment, signal);
-    if (version !== undefined && version === this.#origin.version) return UNCHANGED;
-    const { changes, origin } = await this.#compare(signal).catch((error: unknown) => {
+    const version = await versionOf(this.#query.bound, this.#deps, signal);
+    if (version !== undefined && version === this.#provenance.version) return UNCHANGED;
+    const { changes, provenance } = await this.#compare(signal).catch((error: unknown) => {
       throw runError(error);
     });
     const commit = () => {
       changes.commit();
-      this.#origin = { ...origin, version };
+      this.#provenance = { ...provenance, version };
     };
     return { ...changes, commit };
   }
 
   /** Copies never decide that a poll fails: they hold rows and values that the plain way may never touch. */
   async #compare(signal: AbortSignal): Promise<Compared> {
-    const keeper = this.#keeper;
+    const policy = this.#policy;
     let copied: CopiedRun | undefined;
     let copying = false;
     const startPlain = async (): Promise<CopiedRun> => ({ run: await this.#query.start(signal), updates: new Map() });
     const start = async () => {
-      if (!keeper.copies) {
+      if (!policy.copies) {
         const plain = await startPlain();
-        keeper.foresee(plain.run);
-        if (!keeper.copies) return plain;
+        policy.onPlanned(plain.run);
+        if (!policy.copies) return plain;
         await plain.run.close();
       }
       copying = true;
-      copied = await keeper.copies.start(signal);
+      copied = await policy.copies.start(signal);
       return copied;
     };
     try {
       const compared = await this.#run(start, signal);
-      if (copied) await keeper.review(copied);
+      if (copied) await policy.onCopiedPoll(copied);
       return compared;
     } catch (error) {
       if (!copying) throw error;
-      if (signal.aborted) await keeper.interrupted();
+      if (signal.aborted) await policy.onAbort();
       signal.throwIfAborted();
       // The plain way may need the memory and the disk that the copies take.
-      if (isShortage(runError(error))) await keeper.close();
+      if (isLimitError(runError(error))) await policy.close();
       const compared = await this.#run(startPlain, signal);
-      await keeper.blame(error);
+      await policy.onFailure(error);
       return compared;
     }
   }
@@ -115,25 +122,25 @@ export class QueryWatch implements Watch {
       return started.run;
     };
     try {
-      const { origin, found } = await this.#query.withRun(begin, signal, async (run, sql) => {
-        const origin = { inputs: await this.#inputsOf(started), turn: started.turn };
+      const { provenance, found } = await this.#query.withRun(begin, signal, async (run, sql) => {
+        const provenance = { inputs: await this.#digestInputs(started), generation: started.generation };
         const found =
-          (await this.#shortcut(started, sql, origin, signal)) ??
+          (await this.#patch(started, sql, provenance, signal)) ??
           (await this.#baseline.store(table, sql, run.now, signal));
-        this.#keeper.observe(run);
-        return { origin, found };
+        this.#policy.onPlainPoll(run);
+        return { provenance, found };
       });
-      return { origin, changes: "table" in found ? await this.#baseline.replace(found, signal) : found };
+      return { provenance, changes: "table" in found ? await this.#baseline.replace(found, signal) : found };
     } catch (error) {
-      await dropTables(this.#environment.database, [table]);
+      await dropTables(this.#deps.database, [table]);
       throw error;
     }
   }
 
   /** A digest of the query and the fetched rows, with copies under their names. Undefined if it would prove nothing. */
-  async #inputsOf({ run, updates }: CopiedRun): Promise<string | undefined> {
-    const { fast, binder } = this.#environment;
-    if (!fast || (await whatVaries(this.#query.bound, binder))) return undefined;
+  async #digestInputs({ run, updates }: CopiedRun): Promise<string | undefined> {
+    const { fast, binder } = this.#deps;
+    if (!fast || (await findNondeterminism(this.#query.bound, binder))) return undefined;
     const marks = new Map<Step, string>();
     for (const [step, { stage }] of run.fetched) {
       const rows = updates.get(step)?.copy.name ?? (await stage.digest());
@@ -146,19 +153,19 @@ export class QueryWatch implements Watch {
   }
 
   /** The changes, if they can be had without computing the whole result. */
-  async #shortcut({ run, updates }: CopiedRun, sql: string, { inputs, turn }: Origin, signal: AbortSignal) {
-    const before = this.#origin;
+  async #patch({ run, updates }: CopiedRun, sql: string, { inputs, generation }: Provenance, signal: AbortSignal) {
+    const before = this.#provenance;
     if (inputs === undefined || inputs !== before.inputs) return undefined;
     // After a poll that failed or was not committed, the copies are ahead of the baseline.
-    if (turn !== undefined && turn - 1 !== before.turn) return undefined;
-    const shifts = new Map<string, Shift>();
+    if (generation !== undefined && generation - 1 !== before.generation) return undefined;
+    const deltas = new Map<string, CopyDelta>();
     for (const [step, { copy, update }] of updates) {
       if (update === "same") continue;
       if (update === "replaced" || !isLinearIn(run.plan, step)) return undefined;
-      shifts.set(copy.name, update);
+      deltas.set(copy.name, update);
     }
-    if (shifts.size === 0) return UNCHANGED;
-    if (!this.#baseline.canShift) return undefined;
-    return this.#baseline.shift(termsOf(sql, shifts), signal);
+    if (deltas.size === 0) return UNCHANGED;
+    if (!this.#baseline.canPatch) return undefined;
+    return this.#baseline.patch(termsOf(sql, deltas), signal);
   }
 }

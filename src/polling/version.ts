@@ -1,29 +1,28 @@
 import type { Database } from "../duckdb/database.js";
-import type { BoundQuery } from "../engine/binding/placeholders.js";
+import type { BoundQuery } from "../engine/binding/bound-query.js";
 import { identityOf, memoize } from "../plan/memoize.js";
-import { readsClock } from "../sql/clock.js";
-import { tokenize } from "../sql/tokens.js";
+import { readsClock, tokenize } from "../sql/tokens.js";
 import { untilAborted } from "../util/abort.js";
-import type { PollEnvironment } from "./environment.js";
+import type { PollDeps } from "./deps.js";
 
 type Checked = Readonly<{ version: string; whyNone?: undefined } | { version?: undefined; whyNone: string }>;
 
 /**
- * A cheap mark of all that the query's result depends on, whatever its parameters. Take it before the query runs: if a
- * later one is equal, so is the result. Undefined if that is not certain. It throws only if `signal` aborts.
+ * A cheap fingerprint of all that the query's result depends on, whatever its parameters. Take it before the query
+ * runs: if a later one is equal, so is the result. Undefined if that is not certain. It throws only if `signal` aborts.
  */
-export async function versionOf(bound: BoundQuery, environment: PollEnvironment, signal: AbortSignal) {
-  return (await checkVersion(bound, environment, signal)).version;
+export async function versionOf(bound: BoundQuery, deps: PollDeps, signal: AbortSignal) {
+  return (await checkVersion(bound, deps, signal)).version;
 }
 
 /** The query's version, or why it has none. */
 export async function checkVersion(
   bound: BoundQuery,
-  { fast, binder, catalog }: PollEnvironment,
+  { fast, binder, catalog }: PollDeps,
   signal: AbortSignal,
 ): Promise<Checked> {
   if (!fast) return { whyNone: "the server's polling is set to plain" };
-  const ask = async (connector: string): Promise<Checked> => {
+  const versionOfSource = async (connector: string): Promise<Checked> => {
     const active = catalog.connector(connector);
 
     const own = bound.tables.filter((found) => found.connector === connector);
@@ -35,10 +34,10 @@ export async function checkVersion(
     return { whyNone: `${connector} gives no version of ${tables.map(({ name }) => name).join(" with ")}` };
   };
   try {
-    const varying = await whatVaries(bound, binder);
+    const varying = await findNondeterminism(bound, binder);
     if (varying) return { whyNone: `the query uses ${varying}` };
     const connectors = [...new Set(bound.tables.map((found) => found.connector))];
-    const answers = await untilAborted(Promise.all(connectors.map(ask)), signal);
+    const answers = await untilAborted(Promise.all(connectors.map(versionOfSource)), signal);
     return answers.find(({ whyNone }) => whyNone) ?? { version: answers.map(({ version }) => version).join() };
   } catch {
     // If the source is in trouble, the query's own run will say so.
@@ -51,27 +50,25 @@ const FUNCTIONS = `SELECT DISTINCT lower(function_name), macro_definition FROM d
   WHERE stability <> 'CONSISTENT' OR macro_definition IS NOT NULL`;
 
 /** What can make the query give another answer over the same rows, such as `random()`, if anything can. */
-export const whatVaries = memoize(async (bound: BoundQuery, binder: Database): Promise<string | undefined> => {
+export const findNondeterminism = memoize(async (bound: BoundQuery, binder: Database): Promise<string | undefined> => {
   const blanks = (slots: readonly unknown[]) => slots.map(() => " _ ");
-  return varyingPart(
-    bound.template.fill(blanks(bound.tables), blanks(bound.parameters)),
-    await varyingFunctions(binder),
-  );
+  const sql = bound.template.fill(blanks(bound.tables), blanks(bound.parameters));
+  return volatilePart(sql, await volatileFunctions(binder));
 });
 
-/** As DuckDB declares them, with the macros that call one. */
-const varyingFunctions = memoize(async (binder: Database): Promise<ReadonlySet<string>> => {
+/** The functions that DuckDB declares volatile, with the macros that call one. */
+const volatileFunctions = memoize(async (binder: Database): Promise<ReadonlySet<string>> => {
   const rows = (await binder.all(FUNCTIONS)) as [name: string, body: string | null][];
   // `error` is declared volatile only so that it is not called early.
   const names = new Set(rows.flatMap(([name, body]) => (body === null && name !== "error" ? name : [])));
   for (let known = 0; known < names.size; ) {
     known = names.size;
-    for (const [name, body] of rows) if (body && !names.has(name) && varyingPart(body, names)) names.add(name);
+    for (const [name, body] of rows) if (body && !names.has(name) && volatilePart(body, names)) names.add(name);
   }
   return names;
 });
 
-function varyingPart(sql: string, varying: ReadonlySet<string>): string | undefined {
+function volatilePart(sql: string, varying: ReadonlySet<string>): string | undefined {
   const tokens = tokenize(sql);
   if (readsClock(tokens)) return "the clock";
   const words = tokens.map(({ kind, text }) => (kind === "string" ? "" : text.replaceAll('"', "").toLowerCase()));

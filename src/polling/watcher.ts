@@ -1,7 +1,7 @@
 import type { Watcher } from "../engine/execution/query-runner.js";
-import type { Environment } from "../engine/execution/run.js";
+import type { EngineDeps } from "../engine/execution/run.js";
 import { HEAP_SHARE } from "../util/heap.js";
-import { describePoll } from "./explain.js";
+import { explainPoll } from "./explain.js";
 import { QueryWatch } from "./query-watch.js";
 import { SharedReads } from "./sharing/shared-reads.js";
 import { SharedWatches } from "./sharing/shared-watch.js";
@@ -18,19 +18,16 @@ export interface PollingSettings {
 }
 
 /** Polls the queries of the engine that `engine` belongs to. */
-export function createWatcher(engine: Environment, settings: PollingSettings): Watcher {
+export function createWatcher(engine: EngineDeps, settings: PollingSettings): Watcher {
   const { mode, copiesLimit: limit = 1e9, maxSeconds: maxPollSeconds = 0, warn } = settings;
-  const budgets = {
-    copyBudget: { limit, free: limit },
-    heapBudget: { free: HEAP_BYTES },
-    resultBudget: { free: HEAP_BYTES },
-  };
+  const copyBudget = { limit, free: limit };
+  const budgets = { copyBudget, heapBudget: { free: HEAP_BYTES }, resultBudget: { free: HEAP_BYTES } };
   const reads = new SharedReads(engine);
-  const environment = { ...engine, ...budgets, fast: mode !== "plain", maxPollSeconds, warn, reads };
-  const shared = new SharedWatches(environment);
+  const deps = { ...engine, ...budgets, fast: mode !== "plain", maxPollSeconds, warn, reads };
+  const shared = new SharedWatches(deps);
   return {
-    watch: (query) => (environment.fast ? shared.watch(query) : new QueryWatch(query, environment)),
-    explain: (query, signal) => describePoll(query, environment, signal),
+    watch: (query) => (deps.fast ? shared.watch(query) : new QueryWatch(query, deps)),
+    explain: (query, signal) => explainPoll(query, deps, signal),
     read: (...args) => reads.open(...args),
   };
 }

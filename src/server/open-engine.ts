@@ -40,7 +40,7 @@ export function openEngine(
     minRowsForJoinKeys: settings.minRowsForJoinKeys,
     connectors,
     kinds,
-    watcher: (environment) => createWatcher(environment, polling),
+    watcher: (deps) => createWatcher(deps, polling),
     warn,
   });
 }

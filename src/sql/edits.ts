@@ -62,10 +62,8 @@ export class EditedText {
 
   /** Where an offset into `text` is in the original. */
   originalOffset(offset: number): number {
-    const at = Math.min(
-      bisect(this.#pieces, ({ end }) => end > offset),
-      this.#pieces.length - 1,
-    );
+    const next = bisect(this.#pieces, ({ end }) => end > offset);
+    const at = Math.min(next, this.#pieces.length - 1);
     const { origin = 0, copied } = this.#pieces[at] ?? {};
     return copied ? origin + offset - (this.#pieces[at - 1]?.end ?? 0) : origin;
   }

@@ -5,7 +5,7 @@ import { queryErrorAt } from "../protocol/errors.js";
 import { type Edit, EditedText, firstFrom } from "./edits.js";
 import { findParameters, type Parameters } from "./parameters.js";
 import { aliasEdits } from "./postgres/column-names.js";
-import { postgresEdits, type Reading } from "./postgres/rewrite.js";
+import { postgresEdits, type RewriteOptions } from "./postgres/rewrite.js";
 import { findReferences, type Reference } from "./references.js";
 import { checkCases, checkDepth, checkQuotes, checkRepeats, checkTokenCount } from "./size.js";
 import { isKeyword, type Token, tokenize } from "./tokens.js";
@@ -39,7 +39,7 @@ export async function parseQuery(
   text: string,
   signal: AbortSignal,
   maxDepth = Number.POSITIVE_INFINITY,
-  reading: Reading = {},
+  reading: RewriteOptions = {},
 ): Promise<ParsedQuery> {
   const tokens = tokenize(text, (count, position) => checkTokenCount(count, text, position));
   checkDepth(text, tokens, maxDepth);
@@ -125,7 +125,7 @@ export async function parseQuery(
 }
 
 /** The edits that make a query fit for DuckDB. Of them, `respelled` are those that give it PostgreSQL's meaning. */
-export function queryEdits(text: string, tokens: readonly Token[], reading: Reading = {}) {
+export function queryEdits(text: string, tokens: readonly Token[], reading: RewriteOptions = {}) {
   const { edits: respelled, unnamed } = withinLimits(text, () => postgresEdits(text, tokens, reading));
   const edits = [...windowEdits(text, tokens), ...tableQueryEdits(tokens), ...respelled];
   for (const [at, token] of tokens.entries()) {

@@ -2,6 +2,7 @@ import { stringify } from "lossless-json";
 import type { Database } from "../duckdb/database.js";
 import { DuckDbError } from "../duckdb/error.js";
 import { quoteText } from "../duckdb/quote.js";
+import { select, star } from "./stable-order/nodes.js";
 import { type Node, nodeAt, nodesAt, parseSql, rewriteTree } from "./tree.js";
 
 /** The text of an exact tree. DuckDB's printer has faults, so check the statement with `printsFaithfully`. */
@@ -12,11 +13,11 @@ export async function printSql(database: Database, statement: Node, signal: Abor
 }
 
 /** Whether the statement's text is read back as the same statement. */
-export async function printsFaithfully(database: Database, statement: Node, signal: AbortSignal): Promise<boolean> {
-  const essence = (tree: Node) => stringify(rewriteTree(rewriteTree(tree, printable), withoutSpelling));
+export async function roundTrips(database: Database, statement: Node, signal: AbortSignal): Promise<boolean> {
+  const normalized = (tree: Node) => stringify(rewriteTree(rewriteTree(tree, printable), withoutSpelling));
   try {
     const [again] = await parseSql(database, await printSql(database, statement, signal), true, signal);
-    return !!again && essence(again) === essence(statement);
+    return !!again && normalized(again) === normalized(statement);
   } catch (error) {
     if (error instanceof DuckDbError) return false;
     throw error;
@@ -60,4 +61,28 @@ function withoutSpelling({ query_location: _, ...node }: Node): Node {
   const inner = nodeAt(nodeAt(node, "subquery"), "node");
   const wraps = node.alias === "valueslist" && nodesAt(inner, "select_list")[0]?.class === "STAR";
   return wraps && nodeAt(inner, "from_table").type === "EXPRESSION_LIST" ? nodeAt(inner, "from_table") : node;
+}
+
+/**
+ * The same query in less memory, or undefined if it has no UNION. DuckDB gives each branch of one its own hash tables
+ * for the grouping or join above it, and cannot spill them all. A materialized CTE makes it one input, which spills.
+ */
+export async function withSerialUnions(database: Database, sql: string, signal: AbortSignal) {
+  const [statement] = await parseSql(database, sql, true, signal);
+  const unions = new Map<Node, Node>();
+  const serial = rewriteTree(statement ?? {}, (node) => {
+    if (!String(node.setop_type).startsWith("UNION")) return node;
+    const [left, right] = [nodeAt(node, "left"), nodeAt(node, "right")].map((side) => unions.get(side) ?? side);
+    const union = { ...node, left, right };
+    const wrapped = materialized(union, `union ${unions.size}`);
+    unions.set(wrapped, union);
+    return wrapped;
+  });
+  const faithful = statement && unions.size > 0 && (await roundTrips(database, statement, signal));
+  return faithful ? printSql(database, serial, signal) : undefined;
+}
+
+function materialized(node: Node, name: string): Node {
+  const cte = { key: name, value: { query: { node }, materialized: "CTE_MATERIALIZE_ALWAYS" } };
+  return { ...select([star()], { type: "BASE_TABLE", table_name: name }), cte_map: { map: [cte] } };
 }

@@ -5,8 +5,8 @@ import { decimalShape, integerRange, type SqlType, TIMESTAMPTZ } from "../protoc
 import { isNode, type Node, nodeAt, nodesAt, withIntegerDivision } from "./tree.js";
 
 /**
- * The optimizers that move filters down and undo correlation. Most others choose by sizes, and the stand-ins' are not
- * the tables'.
+ * The optimizers that move filters down and undo correlation. Most others choose by sizes, and the placeholders' are
+ * not the tables'.
  */
 export const PLANNING_OPTIMIZERS = [
   "expression_rewriter",
@@ -20,7 +20,7 @@ export const PLANNING_OPTIMIZERS = [
 ];
 
 /** A string, which is left alone, or a number that `JSON.parse` would round or refuse. */
-const AWKWARD_NUMBER = /"(?:[^"\\]+|\\.)*"|(?<=[:,[])(NaN|-?Infinity|-?\d{16,})(?=[,}\]])/g;
+const UNSAFE_NUMBER = /"(?:[^"\\]+|\\.)*"|(?<=[:,[])(NaN|-?Infinity|-?\d{16,})(?=[,}\]])/g;
 
 /** DuckDB's logical plan of a query, or undefined for one that it cannot write down. Long integers are strings in it. */
 export async function serializePlan(
@@ -33,7 +33,7 @@ export async function serializePlan(
     `SELECT json_serialize_plan(${quoteText(withIntegerDivision(sql))}, optimize := ${optimize})::VARCHAR`,
     options,
   );
-  const json = String(rows[0]?.[0]).replace(AWKWARD_NUMBER, (text, number) => (number ? `"${number}"` : text));
+  const json = String(rows[0]?.[0]).replace(UNSAFE_NUMBER, (text, number) => (number ? `"${number}"` : text));
   // That is what DuckDB gives for a constant that is not UTF-8, such as a BIT.
   if (json === "") return undefined;
   const reply = JSON.parse(json) as Node;
@@ -56,7 +56,7 @@ const PLAIN_TYPES = new Set([
   TIMESTAMPTZ,
   "INTERVAL",
 ]);
-const MICROS_A_DAY = 86_400_000_000n;
+const MICROS_PER_DAY = 86_400_000_000n;
 
 export function readType(type: Node): SqlType {
   const id = String(type.id);
@@ -93,9 +93,9 @@ function spell(type: SqlType, value: unknown): string | undefined {
     case "DOUBLE":
       return float(Number(value), type);
     case "DATE":
-      return instant(integer(value) * MICROS_A_DAY)?.slice(0, 10);
+      return instant(integer(value) * MICROS_PER_DAY)?.slice(0, 10);
     case "TIME":
-      return integer(value) < MICROS_A_DAY ? instant(integer(value))?.slice(11) : undefined;
+      return integer(value) < MICROS_PER_DAY ? instant(integer(value))?.slice(11) : undefined;
     case "TIMESTAMP":
       return instant(integer(value));
     case TIMESTAMPTZ:

@@ -8,21 +8,22 @@ export const DEFAULT_SQL_DEPTH = 1000;
 /** A token takes a byte or two to send, and hundreds once it is parsed. */
 const MAX_TOKENS = Math.round(1_000_000 * HEAP_SHARE);
 
+const tooLarge = (text: string, at: number, why: string) => queryErrorAt(text, at, `the query is too large: ${why}`);
+
 /** For a scanner to call at each token, with the number that it has found. */
 export function checkTokenCount(count: number, text: string, position: number): void {
   if (count <= MAX_TOKENS) return;
-  throw queryErrorAt(text, position, `the query is too large: it has more than ${MAX_TOKENS} tokens; ${MORE_HEAP}`);
+  throw tooLarge(text, position, `it has more than ${MAX_TOKENS} tokens; ${MORE_HEAP}`);
 }
 
 /** DuckDB parses and binds by recursion, and cannot be interrupted meanwhile. */
-export function checkDepth(text: string, tokens: readonly Token[], most: number): void {
+export function checkDepth(text: string, tokens: readonly Token[], maxDepth: number): void {
   let depth = 0;
   for (const token of tokens) {
     if (token.kind !== "symbol") continue;
     if (")]}".includes(token.text)) depth--;
-    else if ("([{".includes(token.text) && ++depth > most) {
-      throw queryErrorAt(text, token.start, `the query is too large: it nests more than ${most} deep (max-sql-depth)`);
-    }
+    else if ("([{".includes(token.text) && ++depth > maxDepth)
+      throw tooLarge(text, token.start, `it nests more than ${maxDepth} deep (max-sql-depth)`);
   }
 }
 
@@ -41,14 +42,14 @@ const MACROS: ReadonlyMap<unknown, number> = new Map([
   ["format_pg_type", 15],
   ["map_to_pg_oid", 19],
 ]);
-/** For what is bound twice, but not copied. */
+/** The cost factor of an expression that is bound twice, but not copied. */
 const BOUND_AGAIN = 1.8;
 const MAX_QUOTE_STEPS = 2e11;
 
 function check(size: number, text: string, tokens: readonly Token[]): void {
   if (size <= 100_000 + 50 * tokens.length) return;
   const problem = "expressions that repeat an operand (CASE x, BETWEEN, nullif, lambdas, subqueries) nest too deeply";
-  throw queryErrorAt(text, 0, `the query is too large: ${problem}`);
+  throw tooLarge(text, 0, `${problem}`);
 }
 
 /** DuckDB's time for a string grows with its length times its quotes: three million of them take it minutes. */
@@ -57,11 +58,11 @@ export function checkQuotes(text: string, tokens: readonly Token[]): void {
     let quotes = 0;
     for (let at = token.text.indexOf("'"); at >= 0; at = token.text.indexOf("'", at + 1)) quotes++;
     if (quotes * token.text.length <= MAX_QUOTE_STEPS) continue;
-    throw queryErrorAt(text, token.start, "the query is too large: this string has too many quotes for its length");
+    throw tooLarge(text, token.start, "this string has too many quotes for its length");
   }
 }
 
-/** Before the parse, which copies the `x` of `CASE x` for each WHEN. */
+/** Call it before the parse, which copies the `x` of `CASE x` for each WHEN. */
 export function checkCases(text: string, tokens: readonly Token[]): void {
   const open: { start: number; operand?: number }[] = [];
   let size = 0;
@@ -79,7 +80,7 @@ export function checkCases(text: string, tokens: readonly Token[]): void {
   check(size, text, tokens);
 }
 
-/** Before the query is bound. */
+/** Call it before the query is bound. */
 export function checkRepeats(text: string, tokens: readonly Token[], statement: Node): void {
   const inlined = new Map<string, number>();
   const sizeOf = (node: Node): number => {

@@ -1,3 +1,5 @@
+import { mayReadClock } from "../duckdb/clock.js";
+
 export interface Token {
   /** A `word` is a keyword or a bare name; a `name` is in double quotes. Comments and spaces are not tokens. */
   readonly kind: "word" | "name" | "string" | "number" | "parameter" | "symbol";
@@ -104,4 +106,18 @@ export function endOfComment(text: string, open: number): number | undefined {
     if (depth === 0) return marks.lastIndex;
   }
   return undefined;
+}
+
+const CLOCK_KEYWORD = /^(current_(date|time|timestamp)|localtime|localtimestamp)$/i;
+
+/**
+ * Whether the query reads the clock. A plan cannot tell, since it holds the time as a constant. A column such as
+ * `current_balance` does not count.
+ */
+export function readsClock(tokens: readonly Token[]): boolean {
+  return tokens.some(({ kind, text }, at) => {
+    if (kind !== "word" && kind !== "name") return false;
+    const name = text.replaceAll('"', "");
+    return CLOCK_KEYWORD.test(name) || (tokens[at + 1]?.text === "(" && (mayReadClock(name) || /^age$/i.test(name)));
+  });
 }

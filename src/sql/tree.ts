@@ -34,6 +34,11 @@ export function childrenOf(node: Node): Node[] {
   return Object.values(node).flat(2).filter(isNode);
 }
 
+/** Whether `node` or anything under it passes `test`. */
+export function someNode(node: Node, test: (part: Node) => boolean): boolean {
+  return test(node) || childrenOf(node).some((child) => someNode(child, test));
+}
+
 /** A copy of the tree with `rewrite` applied to each node, children first. */
 export function rewriteTree(node: Node, rewrite: (node: Node) => Node): Node {
   const copy = (value: unknown): unknown =>
@@ -67,8 +72,6 @@ export function withIntegerDivision(sql: string): string {
   const single = slashes.filter(
     ({ start, end }, at) => slashes[at - 1]?.end !== start && slashes[at + 1]?.start !== end,
   );
-  return new EditedText(
-    sql,
-    single.map((token) => ({ ...token, text: " // " })),
-  ).text;
+  const edits = single.map((token) => ({ ...token, text: " // " }));
+  return new EditedText(sql, edits).text;
 }

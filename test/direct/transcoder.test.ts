@@ -6,7 +6,7 @@ import { afterAll, beforeAll, expect, test } from "vitest";
 import { Database } from "../../src/duckdb/database.js";
 import { Transcoder } from "../../src/engine/direct/transcoder.js";
 import { DiskBudget } from "../../src/engine/disk-budget.js";
-import type { Environment } from "../../src/engine/execution/run.js";
+import type { EngineDeps } from "../../src/engine/execution/run.js";
 import { NEVER } from "../../src/util/abort.js";
 
 const SEED = Number(process.env.SEED ?? 9);
@@ -106,15 +106,15 @@ const damaged = (field: fc.Arbitrary<string>) =>
     .map(([text, at, cut, char]) => [...text].toSpliced(at, cut, char).join(""));
 
 let dir: string;
-let environment: Environment;
+let deps: EngineDeps;
 beforeAll(async () => {
   dir = await realpath(await mkdtemp(join(tmpdir(), "triggerware-test-")));
   let files = 0;
   const database = await Database.open({ directories: [dir] });
-  environment = { database, scratchFile: () => join(dir, `rows-${++files}`), disk: new DiskBudget(2 ** 30) };
+  deps = { database, scratchFile: () => join(dir, `rows-${++files}`), disk: new DiskBudget(2 ** 30) };
 });
 afterAll(async () => {
-  await environment.database.close();
+  await deps.database.close();
   await rm(dir, { recursive: true });
 });
 
@@ -122,13 +122,13 @@ test.each(Object.keys(FIELDS))("each %s that is written without DuckDB is what D
   const transcoder = new Transcoder([{ label: "db.t.c", type, structure: { kind: "scalar", type } }]);
   const field = fc.oneof({ arbitrary: FIELDS[type], weight: 3 }, { arbitrary: damaged(FIELDS[type]), weight: 1 });
   const fields = [...fc.sample(field, { seed: SEED, numRuns: SAMPLES }), "\\N", "", "-0", "NaN", "-Infinity", "0"];
-  const taken = fields.filter((each) => transcoder.quickly(Buffer.from(`${each}\n`)));
+  const taken = fields.filter((each) => transcoder.transcode(Buffer.from(`${each}\n`)));
   expect(taken.length).toBeGreaterThan(SAMPLES / 10);
 
   const block = Buffer.from(`${taken.join("\n")}\n`);
   const expected = [];
-  for await (const rows of transcoder.throughEngine(block, environment, NEVER)) expected.push(...rows);
-  const differences = [...transcoder.quickly(block)].flatMap((row, at) =>
+  for await (const rows of transcoder.viaDuckDb(block, deps, NEVER)) expected.push(...rows);
+  const differences = [...transcoder.transcode(block)].flatMap((row, at) =>
     row === expected[at] ? [] : [{ field: taken[at], row, expected: expected[at] }],
   );
   expect(differences.slice(0, 10)).toEqual([]);
@@ -138,7 +138,7 @@ test.each(Object.keys(FIELDS))("each %s that is written without DuckDB is what D
 test("a row with too few or too many fields, or text that is not UTF-8, is left to DuckDB", () => {
   const column = { label: "db.t.c", type: "VARCHAR", structure: { kind: "scalar", type: "VARCHAR" } } as const;
   const transcoder = new Transcoder([column, column]);
-  expect([...transcoder.quickly(Buffer.from("a\t\n"))]).toEqual(['["a",""]']);
+  expect([...transcoder.transcode(Buffer.from("a\t\n"))]).toEqual(['["a",""]']);
   for (const block of ["a\n", "a\tb\tc\n", "a\t\xff\n"])
-    expect(transcoder.quickly(Buffer.from(block, "latin1"))).toBeUndefined();
+    expect(transcoder.transcode(Buffer.from(block, "latin1"))).toBeUndefined();
 });

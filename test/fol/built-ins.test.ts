@@ -1,6 +1,6 @@
 import { describe, expect, test } from "vitest";
 import { FolQuery, PreparedQuery } from "../../src/client/index.js";
-import { BUILT_INS } from "../../src/fol/built-ins/index.js";
+import { BUILT_INS } from "../../src/fol/compile.js";
 import { folServer, sorted } from "./support.js";
 
 /** 2027-01-02 03:04:05 UTC, a Saturday. */

@@ -1,7 +1,7 @@
 import { readFileSync } from "node:fs";
 import { afterAll, beforeAll, describe, expect, test } from "vitest";
 import { FolQuery, PreparedQuery } from "../../src/client/index.js";
-import { BUILT_INS } from "../../src/fol/built-ins/index.js";
+import { BUILT_INS } from "../../src/fol/compile.js";
 import { createPostgres, describePostgres, type TestDatabase } from "../support/databases.js";
 import { folServer, load, PEOPLE, sorted } from "./support.js";
 

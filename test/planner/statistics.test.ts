@@ -1,7 +1,7 @@
 // The plans that rest on a database's statistics, over two PostgreSQL databases and beside a DuckDB with all the rows.
 import { afterAll, beforeAll, describe, expect, test } from "vitest";
 import { Database } from "../../src/duckdb/database.js";
-import { integersIn } from "../../src/engine/execution/read-supply.js";
+import { integersIn } from "../../src/engine/execution/read-values.js";
 import { createPostgres, describePostgres } from "../support/databases.js";
 import { startTestServer } from "../support/server.js";
 import { randomFrom } from "./random.js";

@@ -19,7 +19,7 @@ describePostgres("a watch that keeps a copy", () => {
     const connectors = { db: database.settings };
     const warn = (message: string) => warnings.push(message);
     const settings = { dataDir, filesRoots: [], hiddenPaths: [], connectors, kinds: [], warn };
-    const engine = await Engine.open({ ...settings, watcher: (environment) => createWatcher(environment, { warn }) });
+    const engine = await Engine.open({ ...settings, watcher: (deps) => createWatcher(deps, { warn }) });
     onTestFinished(() => engine.close().then(() => rm(dataDir, { recursive: true })));
     const query = { query: "SELECT id, v FROM items WHERE v >= 0", language: "sql" } as const;
     const watch = (await (await engine.prepare(query, { use: "watched" }, NEVER)).bind([], NEVER)).watch();

@@ -7,13 +7,16 @@ import { CLOCK_MACROS, TIME_MACROS } from "./time.js";
 
 export const createMacro = ([name, definition]: Macro) => `CREATE MACRO ${quoteName(name)}${definition}`;
 
-/** These exist from the start, since DuckDB calls them for keywords such as CURRENT_TIMESTAMP. */
+/** The clock macros exist from the start, since DuckDB calls them for keywords such as CURRENT_TIMESTAMP. */
 export const CREATE_CLOCK_MACROS = Object.entries(CLOCK_MACROS).map(createMacro).join("; ");
 
 const DEFINITIONS = new Map(Object.entries({ ...TIME_MACROS, ...NUMERIC_MACROS, ...OPERATOR_MACROS }));
 const CALL = new RegExp(String.raw`${MACRO_NAME.source}|\b(?:${[...DEFINITIONS.keys()].join("|")})\b`, "gi");
 
-/** One DuckDB's other macros. Each is created when a statement first names it, since all of them would slow its start. */
+/**
+ * The other macros of one DuckDB instance. Each is created when a statement first names it, since all of them would
+ * slow its start.
+ */
 export class LazyMacros {
   readonly #created = new Map<string, Promise<unknown>>();
 

@@ -34,7 +34,7 @@ export const NUMERIC_MACROS: Macros = {
     `CASE WHEN abs(TRY_CAST(${A} AS DOUBLE)) < ${LEAST} AND TRY_CAST(${A} AS DOUBLE) <> 0 THEN error('${TOO_SMALL}')
       ELSE CAST(${A} AS ${NUMERIC}) END`,
   ),
-  // It takes the float, how many significant digits to keep, and whether it may be rounded to 0.
+  // The arguments are the float, how many significant digits to keep, and whether it may be rounded to 0.
   ...tagged(
     "pg_numeric_from_float",
     ["CAST(x AS DOUBLE)", "y", "z"],

@@ -10,7 +10,7 @@ const BLANK = raw`\t \x{1680}\x{2000}-\x{2006}\x{2008}-\x{200a}\x{205f}\x{3000}`
 const SPACE = raw`${BLANK}\n-\r\x{2028}\x{2029}`;
 const VISIBLE = raw`\pL\pM\pN\pP\pS\p{Cf}\p{Co}\x{a0}\x{2007}\x{202f}`;
 
-/** What each stands for between brackets. RE2's own classes know only ASCII. */
+/** What each class stands for between brackets. RE2's own classes know only ASCII. */
 const MEMBERS: Readonly<Record<string, string>> = {
   "\\w": WORD,
   "\\W": raw`\pM\p{No}\p{Pd}\p{Ps}\p{Pe}\p{Pi}\p{Pf}\p{Po}\pS\pZ\pC\x{203f}\x{2040}`,

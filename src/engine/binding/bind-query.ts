@@ -2,15 +2,14 @@ import type { Database } from "../../duckdb/database.js";
 import { DuckDbError } from "../../duckdb/error.js";
 import { quoteName } from "../../duckdb/quote.js";
 import { ErrorCode, queryErrorAt, RpcError } from "../../protocol/errors.js";
-import { readsClock } from "../../sql/clock.js";
 import { type Edit, EditedText } from "../../sql/edits.js";
 import { type ParsedQuery, parseQuery, type WrittenName } from "../../sql/parse-query.js";
-import { isKeyword } from "../../sql/tokens.js";
+import { isKeyword, readsClock } from "../../sql/tokens.js";
 import type { FoundTable } from "../catalog/catalog.js";
 import type { TableFinder } from "../catalog/resolution.js";
 import { bindingError } from "./binding-error.js";
+import { type BoundQuery, placeholder, slotName, Template, withoutPlaceholders } from "./bound-query.js";
 import { inferParameterTypes, type TypeHints } from "./parameter-types.js";
-import { type BoundQuery, slotName, standIn, Template, withoutStandIns } from "./placeholders.js";
 import { stabilize } from "./stabilize.js";
 
 export interface BindRequest {
@@ -29,14 +28,9 @@ export interface BindRequest {
 export async function parseRequest(request: BindRequest, binder: Database, signal: AbortSignal): Promise<ParsedQuery> {
   const query = await parseQuery(binder, request.sql, signal, request.maxDepth, { isTranslated: request.isTranslated });
   const [firstUse] = query.parameters.uses.keys();
-  if (firstUse && request.use === "once") {
-    throw queryErrorAt(
-      query.text,
-      firstUse.start,
-      `${firstUse.text} is a parameter; prepare the query to give it a value`,
-    );
-  }
-  return query;
+  if (!firstUse || request.use !== "once") return query;
+  const problem = `${firstUse.text} is a parameter; prepare the query to give it a value`;
+  throw queryErrorAt(query.text, firstUse.start, problem);
 }
 
 /** Checks a query against the tables that its names reach, with DuckDB's binder. It reads no rows. */
@@ -55,22 +49,20 @@ export async function bindQuery(
       ...[...query.parameters.uses].map(([token, index]) => ({ ...token, text: ` ${parameter(index)} ` })),
     ]);
   const describe = async (parameter: (index: number) => string) => {
-    const edited = edit(standIn, parameter);
+    const edited = edit(placeholder, parameter);
     return binder.describe(edited.text, signal).catch((error: unknown) => {
       throw error instanceof DuckDbError ? bindingError(error, query.text, edited, tables) : error;
     });
   };
 
-  const slotted = edit(
-    (_, slot) => slotName(slot),
-    (index) => `$${index + 1}`,
-  ).text;
+  const numbered = (index: number) => `$${index + 1}`;
+  const slotted = edit((_, slot) => slotName(slot), numbered).text;
 
   const { types, shape } = await inferParameterTypes(query, names, request.typeHints, describe, binder, signal);
   const bound = {
     template: new Template(slotted),
     tables,
-    columns: shape.columns.map((column) => ({ ...column, name: withoutStandIns(column.name) })),
+    columns: shape.columns.map((column) => ({ ...column, name: withoutPlaceholders(column.name) })),
     collated: query.tokens.some((token) => isKeyword(token, "collate")),
     readsClock: readsClock(query.tokens),
     onlyCompares: query.onlyCompares && names.every((_, index) => types[index]),
@@ -80,7 +72,7 @@ export async function bindQuery(
   return request.use === "watched" ? { ...bound, ...(await stabilize(bound, binder, signal)) } : bound;
 }
 
-/** One for each use of a table. */
+/** Resolves each use of a table, in the query's order. */
 export async function findTables(
   query: ParsedQuery,
   namespace: string | undefined,

@@ -4,16 +4,15 @@
 import type { Database } from "../../duckdb/database.js";
 import { messageOf, queryErrorAt, RpcError } from "../../protocol/errors.js";
 import type { SqlType } from "../../protocol/sql-types.js";
-import { readsClock } from "../../sql/clock.js";
 import { type ParsedQuery, parseQuery, queryEdits } from "../../sql/parse-query.js";
 import { OperandTypes } from "../../sql/postgres/operand-types.js";
-import type { Reading } from "../../sql/postgres/rewrite.js";
+import type { RewriteOptions } from "../../sql/postgres/rewrite.js";
 import { readType, serializePlan } from "../../sql/serialized-plan.js";
-import { tokenize } from "../../sql/tokens.js";
+import { readsClock, tokenize } from "../../sql/tokens.js";
 import { childrenOf, type Node, nodeAt, nodesAt } from "../../sql/tree.js";
 import type { FoundTable } from "../catalog/catalog.js";
 import { type BindRequest, bindQuery } from "./bind-query.js";
-import { type BoundQuery, withStandIns } from "./placeholders.js";
+import { type BoundQuery, withPlaceholders } from "./bound-query.js";
 
 /** Each operator that the binder refuses costs a draft. */
 const MAX_DRAFTS = 64;
@@ -32,10 +31,11 @@ export async function bindTyped(
   const { text, tokens } = query;
   const types = new OperandTypes(tables.flatMap(({ table }) => table.columns));
   const { isTranslated } = request;
-  const spell = (reading: Reading) => JSON.stringify(queryEdits(text, tokens, { isTranslated, ...reading }).edits);
-  const parse = (draft?: Reading["draft"]) =>
+  const spell = (reading: RewriteOptions) =>
+    JSON.stringify(queryEdits(text, tokens, { isTranslated, ...reading }).edits);
+  const parse = (draft?: RewriteOptions["draft"]) =>
     parseQuery(binder, text, signal, request.maxDepth, { isTranslated, types, draft });
-  const bindDraft = async (draft: Reading["draft"]) =>
+  const bindDraft = async (draft: RewriteOptions["draft"]) =>
     bindQuery({ ...request, use: "prepared" }, await parse(draft), tables, binder, signal);
   let planned = "";
 
@@ -46,13 +46,13 @@ export async function bindTyped(
       if (spelled === planned) return;
       planned = spelled;
       try {
-        const plan = await serializePlan(binder, withStandIns(await bindDraft("marks")), { signal }, false);
+        const plan = await serializePlan(binder, withPlaceholders(await bindDraft("marks")), { signal }, false);
         if (plan) types.learnPlan(...readPlan(plan));
         else types.lacksPlan = true;
       } catch (error) {
         // No type would mend that, and the probes before it could be many.
         if (/^unknown column/.test(messageOf(error))) throw error;
-        if (!learnRefusal(error)) types.lacksPlan = true;
+        if (!learnRejection(error)) types.lacksPlan = true;
       }
       if (types.lacksPlan) return;
     }
@@ -61,7 +61,7 @@ export async function bindTyped(
   /** False if some operand that the query computes is still of unknown type. */
   async function learnFromProbes(): Promise<boolean> {
     for (;;) {
-      types.asked.clear();
+      types.requested.clear();
       spell({ types, draft: "probes" });
       if (types.unknown.length === 0) return true;
       try {
@@ -69,25 +69,25 @@ export async function bindTyped(
         await bindDraft("probes");
         return true;
       } catch (error) {
-        if (learnRefusal(error)) continue;
+        if (learnRejection(error)) continue;
         const [, mark, type] = FAILED_PROBE.exec(messageOf(error)) ?? [];
         if (!mark || !type || !types.learnProbe(mark, type)) return false;
       }
     }
   }
 
-  function learnRefusal(error: unknown): boolean {
+  function learnRejection(error: unknown): boolean {
     if (!(error instanceof RpcError)) throw error;
     const operands = REFUSED_OPERATOR.exec(error.message)?.slice(1).filter(Boolean);
     const named = operands?.map((type) =>
       type.replace("INTEGER_LITERAL", "INTEGER").replace("STRING_LITERAL", "VARCHAR"),
     );
-    return named !== undefined && !isTranslated && types.learnRefusal(error.data?.position ?? -1, named);
+    return named !== undefined && !isTranslated && types.learnRejection(error.data?.position ?? -1, named);
   }
 
   for (let drafts = 1; ; drafts++) {
     let [edits, isSettled] = [spell({ types }), true];
-    if (types.asked.size > 0) {
+    if (types.requested.size > 0) {
       await learnFromPlans();
       isSettled = await learnFromProbes();
       await learnFromPlans();
@@ -106,7 +106,7 @@ export async function bindTyped(
       const added = typed.edits.flatMap(({ parts = [] }) => parts.filter((part) => typeof part === "string"));
       return readsClock(tokenize(added.join(" "))) ? { ...bound, readsClock: true } : bound;
     } catch (error) {
-      if (drafts === MAX_DRAFTS || !learnRefusal(error)) throw error;
+      if (drafts === MAX_DRAFTS || !learnRejection(error)) throw error;
     }
   }
 }

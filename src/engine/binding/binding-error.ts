@@ -5,7 +5,7 @@ import { ErrorCode, queryErrorAt, RpcError } from "../../protocol/errors.js";
 import type { EditedText } from "../../sql/edits.js";
 import { nearest } from "../../util/nearest.js";
 import type { FoundTable } from "../catalog/catalog.js";
-import { withoutStandIns } from "./placeholders.js";
+import { withoutPlaceholders } from "./bound-query.js";
 
 const MISSING_COLUMN = /Referenced column "?(.+?)"? (?:not found|was not found)|does not have a column named "(.+?)"/;
 
@@ -35,7 +35,7 @@ export function bindingError(
   const column = missing?.[1] ?? missing?.[2];
   const offered = candidates.split(",").filter((candidate) => candidate !== "");
 
-  let message = withoutStandIns(error.message).split(/\n+\s*(?:Candidate|Did you mean|Possible)/)[0] ?? "";
+  let message = withoutPlaceholders(error.message).split(/\n+\s*(?:Candidate|Did you mean|Possible)/)[0] ?? "";
   let suggestion = subtype === "MISSING_ENTRY" ? offered[0] : undefined;
   if (column !== undefined) {
     const numbered = tables.flatMap(({ table, columnNames }) =>
@@ -48,16 +48,12 @@ export function bindingError(
     const others = [
       ...offered.map((name) => name.split(".").at(-1) ?? name),
       ...tables.flatMap((table) => table.columnNames),
-    ];
+    ].filter((name) => name.toLowerCase() !== column.toLowerCase());
     message =
       numbered.length > 0
         ? `the column name ${column} is ambiguous; write ${numbered.join(" or ")}`
         : `unknown column ${column}`;
-    if (numbered.length === 0)
-      suggestion = nearest(
-        column,
-        others.filter((name) => name.toLowerCase() !== column.toLowerCase()),
-      );
+    if (numbered.length === 0) suggestion = nearest(column, others);
   }
   if (suggestion) message = `${message.replace(/!$/, "")}; did you mean ${suggestion}?`;
 

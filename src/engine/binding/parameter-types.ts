@@ -4,12 +4,12 @@ import { ErrorCode, RpcError } from "../../protocol/errors.js";
 import { type SqlType, TIMESTAMPTZ } from "../../protocol/sql-types.js";
 import type { ParsedQuery } from "../../sql/parse-query.js";
 import { isKeyword } from "../../sql/tokens.js";
-import { typedNull } from "./placeholders.js";
+import { typedNull } from "./bound-query.js";
 
 /** Type names that a client gave for the parameters, by position or by name. */
 export type TypeHints = readonly (string | null | undefined)[] | Readonly<Record<string, string | null | undefined>>;
 
-/** Each costs the binder a pass. Any beyond these take a value of any type. */
+/** Each parameter that is inferred by itself costs the binder a pass. Any beyond this many take a value of any type. */
 const MAX_INFERRED_ALONE = 32;
 
 /** The protocol's names that are not DuckDB's, or that mean something else there. */

@@ -4,7 +4,7 @@ import { quoteText } from "../../duckdb/quote.js";
 import { ErrorCode, RpcError } from "../../protocol/errors.js";
 import { stringifyJson } from "../../protocol/json.js";
 import { decimalShape, integerRange, type SqlType, TIMESTAMPTZ, wireTypeOf } from "../../protocol/sql-types.js";
-import { typedNull } from "./placeholders.js";
+import { typedNull } from "./bound-query.js";
 
 const DECIMAL = /^([+-]?)(\d*)\.?(\d*)(?:e([+-]?\d{1,3}))?$/i;
 const ISO_DURATION =
@@ -26,22 +26,22 @@ export async function parameterSql(
   if (value === null) return typedNull(type);
   if (!type) return untyped(value);
 
-  const misfit = () =>
+  const conversionError = () =>
     new RpcError(
       ErrorCode.parameter,
       `the parameter ${name} takes ${type}, and ${stringifyJson(value).slice(0, 100)} is not one`,
     );
   const sql = typed(value, type);
-  if (sql === undefined) throw misfit();
-  if (surelyFits(value, type)) return sql;
+  if (sql === undefined) throw conversionError();
+  if (fitsWithoutCheck(value, type)) return sql;
   await binder.all(`SELECT ${sql} IS NULL`, { signal }).catch((error: unknown) => {
-    throw error instanceof DuckDbError ? misfit() : error;
+    throw error instanceof DuckDbError ? conversionError() : error;
   });
   return sql;
 }
 
-/** Of a value that `typed` accepts: whether DuckDB need not be asked. */
-function surelyFits(value: unknown, type: SqlType): boolean {
+/** Whether a value that `typed` accepts is sure to fit, so that DuckDB need not check it. */
+function fitsWithoutCheck(value: unknown, type: SqlType): boolean {
   if (type === "VARCHAR" || type === "BOOLEAN" || integerRange(type) || wireTypeOf(type) === "DECIMAL") return true;
   if (type === "DOUBLE") return typeof value === "number" && Number.isFinite(value);
   return typeof value === "string" && plainConstant(value, type) !== undefined;
@@ -74,7 +74,10 @@ function plainConstant(text: string, type: SqlType): string | undefined {
   return `${day} ${clock}${type === TIMESTAMPTZ ? "+00" : ""}`;
 }
 
-/** As if the value had been written in the query. Text stays a bare literal, which DuckDB fits to its place. */
+/**
+ * The SQL of a value with no declared type, as if it had been written in the query. Text stays a bare literal, which
+ * DuckDB fits to its place.
+ */
 function untyped(value: unknown): string {
   if (typeof value === "string") return quoteText(value);
   if (typeof value === "boolean") return cast(String(value), "BOOLEAN");

@@ -32,12 +32,8 @@ export const setFunctions = memoize(async (binder: Database): Promise<SetFunctio
   const aggregates = new Set(rows.flatMap(([name, body]) => (body === null ? name : [])));
   const expanding = withCallers([...aggregates, "unnest"]);
   const definitions = rows.filter(([name, body]) => body !== null && expanding.has(name));
-  const [statement = {}] = await parseSql(
-    binder,
-    `SELECT ${definitions.map(([, body]) => body).join(", ")}`,
-    true,
-    NEVER,
-  );
+  const sql = `SELECT ${definitions.map(([, body]) => body).join(", ")}`;
+  const [statement = {}] = await parseSql(binder, sql, true, NEVER);
   const bodies = nodesAt(nodeAt(statement, "node"), "select_list");
   const macros = new Map<string, Macro[]>();
   for (const [at, [name, , parameters]] of definitions.entries()) {

@@ -1,10 +1,10 @@
 import type { Database } from "../../duckdb/database.js";
 import { DuckDbError } from "../../duckdb/error.js";
 import { quoteText } from "../../duckdb/quote.js";
-import { printSql, printsFaithfully } from "../../sql/print-tree.js";
+import { printSql, roundTrips } from "../../sql/print-tree.js";
 import { type Binder, type Column, withStableOrder } from "../../sql/stable-order/index.js";
-import { childrenOf, type Node, nodeAt, nodesAt, parseSql } from "../../sql/tree.js";
-import { type BoundQuery, slotName, Template, templateText, withStandIns } from "./placeholders.js";
+import { type Node, nodeAt, nodesAt, parseSql, someNode } from "../../sql/tree.js";
+import { type BoundQuery, slotName, Template, templateText, withPlaceholders } from "./bound-query.js";
 import { setFunctions } from "./set-functions.js";
 
 export interface Stabilized {
@@ -13,11 +13,14 @@ export interface Stabilized {
   readonly warnings: readonly string[];
 }
 
-/** The query with its ties settled. One that cannot be rewritten runs as it is, and a tie may then fall either way. */
+/**
+ * Rewrites the query to break its ties deterministically. One that cannot be rewritten runs as it is, and a tie may
+ * then fall either way.
+ */
 export async function stabilize(bound: BoundQuery, database: Database, signal: AbortSignal): Promise<Stabilized> {
   const { template, tables, parameters } = bound;
   const slots = tables.map((_, slot) => slotName(slot));
-  const bindable = (template: Template) => withStandIns({ ...bound, template });
+  const bindable = (template: Template) => withPlaceholders({ ...bound, template });
   const print = async (statement: Node) => new Template(await printSql(database, statement, signal));
   const columnsOf = async (query: Template | Promise<Template>): Promise<Column[] | undefined> => {
     try {
@@ -50,7 +53,7 @@ export async function stabilize(bound: BoundQuery, database: Database, signal: A
   if (!statement) return { template, warnings };
   const typesOf = async (query: Template | Promise<Template>) =>
     (await columnsOf(query))?.map(({ type }) => type).join();
-  if (await printsFaithfully(database, written, signal)) {
+  if (await roundTrips(database, written, signal)) {
     const stable = print(statement);
     const types = await typesOf(stable);
     if (types !== undefined && types === (await typesOf(print(written)))) return { template: await stable, warnings };
@@ -62,7 +65,7 @@ export async function stabilize(bound: BoundQuery, database: Database, signal: A
 const NON_FINITE = /:(NaN|-?Infinity)(?=[,}])/g;
 const NUMERIC = /^(BOOLEAN|U?(TINY|SMALL|BIG|HUGE)INT|U?INTEGER|DECIMAL|FLOAT|DOUBLE|INTERVAL|DATE|TIME.*)$/;
 
-/** Read from the types in DuckDB's plan. Where it has none to show, any trait may hold. */
+/** The query's traits, read from the types in DuckDB's plan. Where it has none to show, any trait may hold. */
 async function traitsOf(sql: string, database: Database, signal: AbortSignal): ReturnType<Binder["traits"]> {
   const rows = await database.all(`SELECT json_serialize_plan(${quoteText(sql)})::VARCHAR`, { signal });
   const json = String(rows[0]?.[0]);
@@ -80,6 +83,5 @@ async function traitsOf(sql: string, database: Database, signal: AbortSignal): R
     /^BOUND_(CAST|FUNCTION|AGGREGATE|WINDOW)$/.test(String(node.expression_class)) &&
     [nodeAt(node, "child"), ...nodesAt(node, "children")].some(isFloat) &&
     (!NUMERIC.test(typeOf(node)) || /^(signbit|atan2|pow|power)$/.test(String(node.name)));
-  const some = (node: Node): boolean => showsSign(node) || childrenOf(node).some(some);
-  return { intervals: json.includes('"INTERVAL"'), signedZeros: some(plan) };
+  return { intervals: json.includes('"INTERVAL"'), signedZeros: someNode(plan, showsSign) };
 }

@@ -1,4 +1,5 @@
 import type { Column, Table, TableName } from "../../connectors/contract.js";
+import { memoize } from "../../plan/memoize.js";
 import { ErrorCode, messageOf, RpcError } from "../../protocol/errors.js";
 import { wireTypeOf } from "../../protocol/sql-types.js";
 import type { TableListing } from "../../protocol/types.js";
@@ -6,7 +7,7 @@ import { untilAborted } from "../../util/abort.js";
 import { nearest } from "../../util/nearest.js";
 import { Semaphore } from "../../util/semaphore.js";
 import type { ActiveConnector, ActiveConnectors } from "../connectors/active-connectors.js";
-import { SharedAsks } from "./coalescer.js";
+import { Coalescer } from "./coalescer.js";
 import { type Listed, matching, type NamePart, namesOfLength, sqlColumnNames, uniqueName } from "./names.js";
 
 export type { NamePart };
@@ -18,16 +19,16 @@ export interface FoundTable {
   readonly describedBy: ActiveConnector;
   /** Quoted, and reaches this table alone in SQL. */
   readonly sqlName: string;
-  /** The same for a person to read. */
+  /** `sqlName`, for a person to read. */
   readonly shownName: string;
-  /** As SQL names them. */
+  /** The columns' names in SQL. */
   readonly columnNames: readonly string[];
 }
 
-/** A list this old is fetched again beside the next query. A name that is not found never waits for that. */
-const LIST_LIFE_MS = 2000;
-const LIST_TIME_LIMIT_MS = 30_000;
-const DESCRIBED_AT_ONCE = 4;
+/** A list this old is refreshed in the background of the next query. A name that is not found never waits for that. */
+const LIST_TTL_MS = 2000;
+const LIST_TIMEOUT_MS = 30_000;
+const MAX_CONCURRENT_DESCRIBES = 4;
 
 interface Listing {
   tables?: readonly TableName[];
@@ -40,7 +41,7 @@ interface Listing {
 export class Catalog {
   readonly #connectors: ActiveConnectors;
   readonly #listings = new WeakMap<ActiveConnector, Listing>();
-  readonly #describing = new WeakMap<ActiveConnector, SharedAsks<Table | undefined>>();
+  readonly #describing = memoize((_: ActiveConnector) => new Coalescer<Table | undefined>());
 
   constructor(connectors: ActiveConnectors) {
     this.#connectors = connectors;
@@ -72,15 +73,9 @@ export class Catalog {
       const describedBy = this.connector(only.connector);
       const table = await this.describe(only.connector, only.table, signal);
       if (!table) continue;
-      const { sql, shown } = uniqueName(only, tables);
-      return {
-        connector: only.connector,
-        table,
-        describedBy,
-        sqlName: sql,
-        shownName: shown,
-        columnNames: sqlColumnNames(table.columns),
-      };
+      const { sql: sqlName, shown: shownName } = uniqueName(only, tables);
+      const columnNames = sqlColumnNames(table.columns);
+      return { connector: only.connector, table, describedBy, sqlName, shownName, columnNames };
     }
 
     const failures = searched.flatMap((connector) => this.#listings.get(connector)?.failure ?? []);
@@ -96,12 +91,11 @@ export class Catalog {
     keep?: readonly Column[],
   ): Promise<Table | undefined> {
     const active = this.connector(connector);
-    const asks = this.#describing.get(active) ?? new SharedAsks();
-    this.#describing.set(active, asks);
+
     const { schema, inDefaultSchema, aliases } = name;
     const key = JSON.stringify([schema, name.name, inDefaultSchema, aliases, keep?.map((it) => [it.name, it.type])]);
     try {
-      return await asks.ask(key, (signal) => active.source.describe(name, signal, keep), signal);
+      return await this.#describing(active).run(key, (signal) => active.source.describe(name, signal, keep), signal);
     } catch (error) {
       signal.throwIfAborted();
       throw active.failure(error, name.name);
@@ -133,7 +127,7 @@ export class Catalog {
     const tables = await this.#list(connectors, true, signal);
     const failure = connectors.flatMap((connector) => this.#listings.get(connector)?.failure ?? [])[0];
     if (failure && tables.length === 0) throw failure;
-    const slots = new Semaphore(DESCRIBED_AT_ONCE);
+    const slots = new Semaphore(MAX_CONCURRENT_DESCRIBES);
     const listings = tables.map(async ({ connector, table: name }): Promise<TableListing[]> => {
       const head = {
         connector,
@@ -163,7 +157,7 @@ export class Catalog {
       const current = fresh || connector.source.local;
       // A fetch that is under way may have started before the table was made.
       if (current && listing.fetching) await untilAborted(listing.fetching, signal);
-      if (current || performance.now() - listing.fetchedAt > LIST_LIFE_MS)
+      if (current || performance.now() - listing.fetchedAt > LIST_TTL_MS)
         listing.fetching ??= fetchList(connector, listing);
       if (listing.fetching && (current || !(listing.tables ?? listing.failure)))
         await untilAborted(listing.fetching, signal);
@@ -174,7 +168,7 @@ export class Catalog {
 }
 
 async function fetchList(connector: ActiveConnector, listing: Listing): Promise<void> {
-  const signal = AbortSignal.timeout(LIST_TIME_LIMIT_MS);
+  const signal = AbortSignal.timeout(LIST_TIMEOUT_MS);
   try {
     listing.tables = await untilAborted(
       Promise.resolve().then(() => connector.source.listTables(signal)),

@@ -1,28 +1,28 @@
 import { linkedController, untilAborted } from "../../util/abort.js";
 
-/** How long an ask that is slow to end holds up the next. */
+/** How long a slow call delays the next one with its key. */
 const MAX_WAIT_MS = 50;
 
-interface Ask<T> {
+interface Call<T> {
   readonly answer: Promise<T>;
   readonly controller: AbortController;
   waiters: number;
 }
 
-interface Line<T> {
+interface Queue<T> {
   running: Promise<unknown>;
-  next?: Ask<T> | undefined;
+  next?: Call<T> | undefined;
 }
 
 /**
- * Lets those who ask one question at about the same time share the answer. Nobody joins an ask that has begun, so
- * an answer is never older than the call for it.
+ * Coalesces concurrent calls with the same key into one. A caller never joins a call that has started, so a result is
+ * never older than the request for it.
  */
-export class SharedAsks<T> {
-  readonly #lines = new Map<string, Line<T>>();
+export class Coalescer<T> {
+  readonly #queues = new Map<string, Queue<T>>();
 
-  async ask(key: string, work: (signal: AbortSignal) => Promise<T>, signal: AbortSignal): Promise<T> {
-    const line = this.#lines.get(key);
+  async run(key: string, work: (signal: AbortSignal) => Promise<T>, signal: AbortSignal): Promise<T> {
+    const line = this.#queues.get(key);
     if (!line) return untilAborted(this.#start(key, work, signal), signal);
     if (!line.next || line.next.controller.signal.aborted) line.next = this.#after(line, key, work);
     const ask = line.next;
@@ -36,13 +36,13 @@ export class SharedAsks<T> {
 
   #start(key: string, work: (signal: AbortSignal) => Promise<T>, signal: AbortSignal): Promise<T> {
     const answer = work(signal);
-    const leave = () => this.#lines.get(key) === line && !line.next && this.#lines.delete(key);
-    const line: Line<T> = { running: untilAborted(answer, signal).then(leave, leave) };
-    this.#lines.set(key, line);
+    const leave = () => this.#queues.get(key) === line && !line.next && this.#queues.delete(key);
+    const line: Queue<T> = { running: untilAborted(answer, signal).then(leave, leave) };
+    this.#queues.set(key, line);
     return answer;
   }
 
-  #after(line: Line<T>, key: string, work: (signal: AbortSignal) => Promise<T>): Ask<T> {
+  #after(line: Queue<T>, key: string, work: (signal: AbortSignal) => Promise<T>): Call<T> {
     const controller = linkedController();
     const turn = new Promise<void>((resolve) => {
       const timer = setTimeout(resolve, MAX_WAIT_MS);

@@ -5,8 +5,8 @@ import type { FoundTable } from "./catalog.js";
 const SIZE_DRIFT = 1.25;
 
 /**
- * Whether one description can stand for the other. A function in them equals only itself, unless the source gives
- * the `definition` that it made its functions from.
+ * Whether two descriptions of a table are interchangeable. A function in them equals only itself, unless the source
+ * gives the `definition` that it made its functions from.
  */
 export function sameTable(one: Table, other: Table): boolean {
   if (one === other) return true;
@@ -15,7 +15,7 @@ export function sameTable(one: Table, other: Table): boolean {
   return near && isPlain(one) && isPlain(other) && sameData(rest, otherRest, "definition" in one);
 }
 
-export function sameFound(one: FoundTable, other: FoundTable): boolean {
+export function sameFoundTable(one: FoundTable, other: FoundTable): boolean {
   return (
     one.describedBy === other.describedBy &&
     one.sqlName === other.sqlName &&
@@ -24,12 +24,12 @@ export function sameFound(one: FoundTable, other: FoundTable): boolean {
   );
 }
 
-export interface Held<T> {
+export interface CacheRef<T> {
   deref(): T | undefined;
 }
 
 /** A description may lead to the table's rows in memory. A cache must not keep those alive once the table is dropped. */
-export function hold<T extends object>(value: T, tables: readonly Readonly<{ table: Table }>[]): Held<T> {
+export function hold<T extends object>(value: T, tables: readonly Readonly<{ table: Table }>[]): CacheRef<T> {
   const isData = (member: unknown) =>
     typeof member !== "object" || isPlain(member) || [Array, Map, Set].some((kind) => member instanceof kind);
   return tables.every(({ table }) => Object.values(table).every(isData)) ? { deref: () => value } : new WeakRef(value);

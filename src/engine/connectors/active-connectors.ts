@@ -27,9 +27,9 @@ const MAX_RETRY_MS = 60_000;
 /** A name that is taken: its source is open, opening, or configured and waiting for a retry. */
 interface Entry {
   readonly request: ActivationRequest;
-  /** The configuration asked for it, so it outlives failures and callers. */
-  readonly standing: boolean;
-  /** It stands for a client that activated it before a restart. */
+  /** The entry is configured or restored, so it outlives failures and callers. */
+  readonly persistent: boolean;
+  /** A client activated it before a restart. */
   restored?: boolean;
   readonly traffic: Traffic;
   /** The part of `traffic` that a worker has told a server of. */
@@ -92,7 +92,7 @@ export class ActiveConnectors {
     }
     const warnOfSlow = () => {
       for (const name of this.opening().keys())
-        this.#options.warn(`${name}: not active yet, as its source is slow to answer`, { connector: name });
+        this.#warn(name, `${name}: not active yet, as its source is slow to answer`);
     };
     if (this.opening().size > 0) setTimeout(warnOfSlow, START_WAIT_MS).unref();
   }
@@ -110,7 +110,7 @@ export class ActiveConnectors {
         await this.#remove(entry, "it was activated with other settings");
         continue;
       }
-      if (entry.standing || !entry.attempt) {
+      if (entry.persistent || !entry.attempt) {
         const state = entry.open ? "already active" : "configured";
         throw connectorError(name, `it is ${state} with other settings; deactivate it first, or use another name`);
       }
@@ -130,8 +130,8 @@ export class ActiveConnectors {
   /** By name, the first tries of configured and restored connectors that are still under way. */
   opening(): ReadonlyMap<string, Promise<unknown>> {
     const tries = new Map<string, Promise<unknown>>();
-    for (const { request, standing, lastFailure, attempt } of this.#entries.values()) {
-      if (standing && !lastFailure && attempt) tries.set(request.name, attempt.outcome);
+    for (const { request, persistent, lastFailure, attempt } of this.#entries.values()) {
+      if (persistent && !lastFailure && attempt) tries.set(request.name, attempt.outcome);
     }
     return tries;
   }
@@ -149,10 +149,10 @@ export class ActiveConnectors {
     this.#openListeners.push(listener);
   }
 
-  /** Whether it is the configuration that keeps this name active. */
+  /** Whether the configuration keeps this name active. */
   isConfigured(name: string): boolean {
     const entry = this.#entries.get(name.toLowerCase());
-    return entry?.standing === true && !entry.restored;
+    return entry?.persistent === true && !entry.restored;
   }
 
   /** Also stops an activation that is under way, and the retries of a configured one. */
@@ -191,17 +191,17 @@ export class ActiveConnectors {
   /** The configured connectors that should be active and are not, each with the error for a query that names it. */
   unavailable(): readonly { name: string; error: RpcError }[] {
     return [...this.#entries.values()]
-      .filter(({ standing, open }) => standing && !open)
+      .filter(({ persistent, open }) => persistent && !open)
       .map(({ request: { name }, lastFailure }) => ({
         name,
         error: lastFailure ?? connectorError(name, "its source has not answered yet"),
       }));
   }
 
-  /** Those that are active, or are meant to be. */
+  /** The connectors that are active, or are being retried. */
   status(): ConnectorStatus[] {
     return [...this.#entries.values()]
-      .filter(({ standing, open }) => standing || open)
+      .filter(({ persistent, open }) => persistent || open)
       .map(({ request, open, traffic }) => ({
         name: request.name,
         kind: request.connector.kind,
@@ -210,19 +210,19 @@ export class ActiveConnectors {
       }));
   }
 
-  /** In a worker: what has been asked since the last call, if anything. */
+  /** In a worker: the traffic since the last call, if there was any. */
   takeTraffic(): TrafficReport | undefined {
-    const news: [string, Traffic][] = [];
+    const changed: [string, Traffic][] = [];
     for (const [name, { traffic, reported }] of this.#entries) {
       const fresh = addTraffic({ ...traffic }, reported, -1);
       if (fresh.requests + fresh.rows + fresh.errors === 0) continue;
       addTraffic(reported, fresh);
-      news.push([name, fresh]);
+      changed.push([name, fresh]);
     }
-    return news.length > 0 ? Object.fromEntries(news) : undefined;
+    return changed.length > 0 ? Object.fromEntries(changed) : undefined;
   }
 
-  /** In a server: counts what a worker has asked. */
+  /** In a server: adds a worker's traffic to the counts. */
   addTraffic(report: TrafficReport): void {
     for (const [name, traffic] of Object.entries(report)) {
       const entry = this.#entries.get(name);
@@ -236,7 +236,7 @@ export class ActiveConnectors {
     await Promise.all(this.#closing);
   }
 
-  #add(request: ActivationRequest, standing: boolean): Entry {
+  #add(request: ActivationRequest, persistent: boolean): Entry {
     if (request.name.toLowerCase() === this.builtIn?.name) {
       throw connectorError(request.name, "the sources and streams go by this name; use another");
     }
@@ -244,9 +244,13 @@ export class ActiveConnectors {
       throw new RpcError(ErrorCode.limit, `${request.name}: at most ${MAX_CONNECTORS} connectors can be active`);
     }
     const backoff = new Backoff(FIRST_RETRY_MS, MAX_RETRY_MS);
-    const entry = { request, standing, backoff, traffic: noTraffic(), reported: noTraffic() };
+    const entry = { request, persistent, backoff, traffic: noTraffic(), reported: noTraffic() };
     this.#entries.set(request.name.toLowerCase(), entry);
     return entry;
+  }
+
+  #warn(connector: string, message: string): void {
+    this.#options.warn(message, { connector });
   }
 
   #holds(entry: Entry): boolean {
@@ -273,7 +277,7 @@ export class ActiveConnectors {
       const failed = await untilAborted(attempt.outcome, signal);
       if (failed) throw failed.error;
     } finally {
-      const abandoned = --attempt.waiters === 0 && !entry.open && !entry.standing;
+      const abandoned = --attempt.waiters === 0 && !entry.open && !entry.persistent;
       if (abandoned) void this.#remove(entry, "nobody is waiting for it");
     }
   }
@@ -295,8 +299,7 @@ export class ActiveConnectors {
         throw controller.signal.reason;
       }
       entry.open = this.#wrap(open);
-      if (entry.lastFailure)
-        this.#options.warn(`${request.name}: its source answered, and it is now active`, { connector: request.name });
+      if (entry.lastFailure) this.#warn(request.name, `${request.name}: its source answered, and it is now active`);
       for (const listener of this.#openListeners) listener(request.name);
       return undefined;
     } catch (cause) {
@@ -304,7 +307,7 @@ export class ActiveConnectors {
       // By name, since a connector's package may bring its own copy of the class.
       const badSettings = cause instanceof Error && cause.name === "SettingsError";
       if (this.#holds(entry)) {
-        if (entry.standing) this.#retryLater(entry, error, badSettings);
+        if (entry.persistent) this.#retryLater(entry, error, badSettings);
         else this.#entries.delete(request.name.toLowerCase());
       }
       return { error, badSettings };
@@ -315,11 +318,8 @@ export class ActiveConnectors {
 
   #retryLater(entry: Entry, error: RpcError, badSettings: boolean): void {
     const failsStart = badSettings && this.#startedAt === undefined;
-    const news = !failsStart && error.message !== entry.lastFailure?.message;
-    if (news)
-      this.#options.warn(`${error.message} (it is not active, and will be tried again)`, {
-        connector: entry.request.name,
-      });
+    const changed = !failsStart && error.message !== entry.lastFailure?.message;
+    if (changed) this.#warn(entry.request.name, `${error.message} (it is not active, and will be tried again)`);
     entry.lastFailure = error;
     entry.retry = setTimeout(() => this.#attempt(entry), entry.backoff.nextMs()).unref();
   }

@@ -13,14 +13,14 @@ import { workFolderError } from "../disk-budget.js";
 import { type ActivationRequest, connectorError } from "./requests.js";
 import { countedSource } from "./traffic.js";
 
-const OPEN_LIMIT_S = 30;
-const CLOSE_LIMIT_S = 5;
+const OPEN_TIMEOUT_S = 30;
+const CLOSE_TIMEOUT_S = 5;
 
 export interface ActiveConnector {
   readonly name: string;
   readonly kind: string;
   readonly source: Source;
-  /** Counts the reads of `source`. Whoever asks it for something in another way adds that here. */
+  /** Counts the reads of `source`. Code that makes any other request of it has to count that here. */
   readonly traffic: Traffic;
   /** What the source threw, as an error for a client: named, and with no secret in it. It counts in `traffic`. */
   failure(error: unknown, table?: string): RpcError;
@@ -33,7 +33,7 @@ export interface OpenConnector extends ActiveConnector {
   close(): Promise<void>;
 }
 
-/** What the server lends to every activation. */
+/** What the server provides to every activation. */
 export interface Dependencies {
   readonly files: FileAccess;
   readonly database: Database;
@@ -78,7 +78,7 @@ export function countConflict(failure: unknown): void {
 }
 
 /** Waits for `work`, and aborts `controller` if it takes over `seconds`. */
-async function bounded<T>(work: Promise<T>, seconds: number, controller = new AbortController()): Promise<T> {
+async function withTimeout<T>(work: Promise<T>, seconds: number, controller = new AbortController()): Promise<T> {
   const timer = setTimeout(() => controller.abort(new Error(`no answer within ${seconds} s`)), seconds * 1000);
   try {
     return await untilAborted(work, controller.signal);
@@ -90,20 +90,20 @@ async function bounded<T>(work: Promise<T>, seconds: number, controller = new Ab
 async function open(
   request: ActivationRequest,
   traffic: Traffic,
-  around: Dependencies,
+  deps: Dependencies,
   signal: AbortSignal,
 ): Promise<OpenConnector> {
   const { name, connector, values, configured, redact } = request;
-  const { files, database } = around;
+  const { files, database } = deps;
   // Only Node's codes: a database says the same words about a disk of its own.
   const diskFull = (error: unknown) =>
-    /\b(ENOSPC|EDQUOT)\b/.test(withCause(error)) ? workFolderError(withCause(error), around.scratchDir) : undefined;
-  const scratchDir = await mkdir(around.scratchDir, { recursive: true })
-    .then(() => mkdtemp(join(around.scratchDir, "connector-")))
+    /\b(ENOSPC|EDQUOT)\b/.test(withCause(error)) ? workFolderError(withCause(error), deps.scratchDir) : undefined;
+  const scratchDir = await mkdir(deps.scratchDir, { recursive: true })
+    .then(() => mkdtemp(join(deps.scratchDir, "connector-")))
     .catch((error: unknown) => Promise.reject(diskFull(error) ?? error));
-  const complain = (error: unknown) =>
-    around.warn(`${name}: could not clean up: ${redact(withCause(error))}`, { connector: name });
-  const removeScratch = () => rm(scratchDir, { recursive: true, force: true }).catch(complain);
+  const warnOfCleanup = (error: unknown) =>
+    deps.warn(`${name}: could not clean up: ${redact(withCause(error))}`, { connector: name });
+  const removeScratch = () => rm(scratchDir, { recursive: true, force: true }).catch(warnOfCleanup);
   try {
     signal.throwIfAborted();
     const source = await connector.open(values, { name, signal, files, configured, database, scratchDir });
@@ -114,7 +114,7 @@ async function open(
       traffic,
       redact,
       failure: (error, table) => diskFull(error) ?? failureOf(request, traffic, error, table),
-      close: () => bounded(source.close(), CLOSE_LIMIT_S).catch(complain).then(removeScratch),
+      close: () => withTimeout(source.close(), CLOSE_TIMEOUT_S).catch(warnOfCleanup).then(removeScratch),
     };
   } catch (error) {
     await removeScratch();
@@ -126,19 +126,19 @@ async function open(
 export async function openConnector(
   request: ActivationRequest,
   traffic: Traffic,
-  around: Dependencies,
+  deps: Dependencies,
   controller: AbortController,
 ): Promise<OpenConnector> {
-  const opening = open(request, traffic, around, controller.signal);
+  const opening = open(request, traffic, deps, controller.signal);
   try {
-    return await bounded(opening, OPEN_LIMIT_S, controller);
+    return await withTimeout(opening, OPEN_TIMEOUT_S, controller);
   } catch (error) {
     opening.then((late) => late.close()).catch(() => {});
     throw error;
   }
 }
 
-/** How long the start stands idle for sources. Slower ones go on opening beside a running server. */
+/** How much idle time the start spends waiting for sources. Slower ones go on opening beside a running server. */
 const IDLE_MS = 500;
 const STEP_MS = 25;
 /** The longest that the start, or a listing just after it, waits for a source. */

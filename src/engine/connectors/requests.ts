@@ -57,7 +57,7 @@ export class ActivationRequests {
     this.#onlyConfigured = onlyConfigured;
   }
 
-  /** Takes in the configuration, and returns the requests that are active from the start. Lists every problem at once. */
+  /** Records the configuration, and returns the requests that are active from the start. Lists every problem at once. */
   configure(configured: Readonly<Record<string, unknown>>): ActivationRequest[] {
     const problems: string[] = [];
     const requests = Object.entries(configured).flatMap(([name, data]) => {
@@ -93,11 +93,11 @@ export class ActivationRequests {
     }
   }
 
-  /** Returns whether it is active from the start. */
+  /** Returns whether the connector is active from the start. */
   #configureOne(name: string, data: unknown): boolean {
     checkName(name);
-    const twin = this.#configured.get(name.toLowerCase());
-    if (twin) throw connectorError(name, `"${twin.name}" is configured too, and names ignore case`);
+    const duplicate = this.#configured.get(name.toLowerCase());
+    if (duplicate) throw connectorError(name, `"${duplicate.name}" is configured too, and names ignore case`);
     const { type, active = true, ...settings } = asObject(name, data);
     if (typeof active !== "boolean") throw connectorError(name, '"active" must be true or false');
     const connector = this.#kind(name, type);

@@ -3,7 +3,7 @@ import type { Traffic } from "../../protocol/status.js";
 
 const NEWLINE = 10;
 
-/** What a worker's connectors have been asked since its last report, by their names. */
+/** The traffic of a worker's connectors since its last report, by their names. */
 export type TrafficReport = Readonly<Record<string, Traffic>>;
 
 export const noTraffic = (): Traffic => ({ requests: 0, rows: 0, errors: 0 });
@@ -39,6 +39,7 @@ export function mapBatches(
     ...reader,
     scan: (request, signal) => map(reader.scan(request, signal), request),
     run: run && ((query, signal) => map(run(query, signal))),
+    close: () => reader.close(),
   };
 }
 

@@ -1,13 +1,20 @@
-import type { Lookup } from "../../connectors/lookup.js";
+import { type Lookup, PARAMETER_MARK, parameterConstant } from "../../connectors/lookup.js";
+import { quoteText } from "../../duckdb/quote.js";
+import { type Expr, partsOf } from "../../plan/expr.js";
+import { Ids } from "../../plan/ids.js";
 import { memoize } from "../../plan/memoize.js";
+import { expressionsOf, mapInputs, nodesOf, type Plan, type Query } from "../../plan/plan.js";
+import { serializePlan } from "../../sql/serialized-plan.js";
+import { type BoundQuery, withPlaceholders } from "../binding/bound-query.js";
 import { constantOf } from "../binding/parameter-values.js";
-import type { BoundQuery } from "../binding/placeholders.js";
-import type { Environment } from "../execution/run.js";
-import { copyText } from "../execution/spool.js";
-import { type UsedTable, useTables } from "../planner/leaves.js";
-import { sameTables } from "../planner/plan-cache.js";
+import type { EngineDeps } from "../execution/run.js";
+import { copyText } from "../execution/stage.js";
+import { isTable, keepsType, leavesOf, type UsedTable, useTables } from "../planner/leaves.js";
+import { readOrExplain, sameTables } from "../planner/plan-run.js";
+import { unprintable } from "../planner/print.js";
+import { pruneColumns } from "../planner/rules/prune-columns.js";
+import { rewrite } from "../planner/rules/rewrite.js";
 import type { JsonRows, PackedRows } from "../rows.js";
-import { type LookupPlan, planLookup, withValues } from "./lookup-plan.js";
 import { relayRows, transcoderFor } from "./relay.js";
 import type { Transcoder } from "./transcoder.js";
 
@@ -20,16 +27,16 @@ interface Route {
   readonly lookup: Lookup | undefined;
 }
 
-/** The ways in which a prepared query over one source is run with no planning, whatever its parameters' values. */
+/** Runs a prepared query over one source from a generic plan, which holds for any values of its parameters. */
 export class Lookups {
   readonly #bound: BoundQuery;
-  readonly #environment: Environment;
+  readonly #deps: EngineDeps;
   #known: Readonly<{ tables: readonly UsedTable[]; route: Route | undefined }> | undefined;
   #paused = 0;
 
-  constructor(bound: BoundQuery, environment: Environment) {
+  constructor(bound: BoundQuery, deps: EngineDeps) {
     this.#bound = bound;
-    this.#environment = environment;
+    this.#deps = deps;
   }
 
   /** The rows for inputs that have been checked, or undefined if the query has to be planned for them. */
@@ -40,29 +47,32 @@ export class Lookups {
     const values = this.#valuesOf(inputs);
     if (!values) return undefined;
     const tried = this.#known;
-    const rows = await this.#inOneTrip(values, signal);
+    const rows = await this.#lookUp(values, signal);
     if (rows) return rows;
 
     const { tables, route } = await this.#current(signal);
     const active = tables[0]?.active;
     if (!route || !active) return undefined;
-    const again = route !== tried?.route && (await this.#inOneTrip(values, signal));
+    const again = route !== tried?.route && (await this.#lookUp(values, signal));
     if (again) return again;
     const { transcoder } = route;
     const query = withValues(route.plan.query, values);
-    if (!transcoder.isQuick || !active.source.translate?.(query).ok) return undefined;
-    return relayRows({ active, query, transcoder }, this.#environment, signal);
+    if (!transcoder.supportsAllTypes || !active.source.translate?.(query).ok) return undefined;
+    return relayRows({ active, query, transcoder }, this.#deps, signal);
   }
 
-  /** As `rows`, if that is known to take one round trip and no DuckDB. The request is sent before this returns. */
-  atOnce(inputs: readonly unknown[], signal: AbortSignal): Promise<PackedRows | undefined> | undefined {
+  /**
+   * The synchronous fast path of `rows`, where one round trip and no DuckDB are known to suffice. The request is sent
+   * before this returns.
+   */
+  tryDirect(inputs: readonly unknown[], signal: AbortSignal): Promise<PackedRows | undefined> | undefined {
     const route = this.#known?.route;
-    const values = route?.transcoder.isQuick && this.#paused === 0 && this.#valuesOf(inputs);
-    return values ? this.#fetch(values, signal).then((block) => block && route.transcoder.quickly(block)) : undefined;
+    const values = route?.transcoder.supportsAllTypes && this.#paused === 0 && this.#valuesOf(inputs);
+    return values ? this.#fetch(values, signal).then((block) => block && route.transcoder.transcode(block)) : undefined;
   }
 
   /** For `explain`. */
-  async takesOneTrip(inputs: readonly unknown[], signal: AbortSignal): Promise<boolean> {
+  async isSingleRoundTrip(inputs: readonly unknown[], signal: AbortSignal): Promise<boolean> {
     return !!this.#valuesOf(inputs) && !!(await this.#current(signal)).route?.lookup;
   }
 
@@ -71,19 +81,19 @@ export class Lookups {
     return values.every((value) => value !== undefined) ? values : undefined;
   }
 
-  async #inOneTrip(values: readonly string[], signal: AbortSignal) {
+  async #lookUp(values: readonly string[], signal: AbortSignal) {
     const transcoder = this.#known?.route?.transcoder;
     const block = await this.#fetch(values, signal);
     if (!block || !transcoder) return undefined;
-    const rows = transcoder.quickly(block);
-    return rows ? [rows] : transcoder.throughEngine(block, this.#environment, signal);
+    const rows = transcoder.transcode(block);
+    return rows ? [rows] : transcoder.viaDuckDb(block, this.#deps, signal);
   }
 
   /** The rows as COPY's text. */
   async #fetch(values: readonly string[], signal: AbortSignal): Promise<Buffer | undefined> {
     const lookup = this.#known?.route?.lookup;
     const active = this.#known?.tables[0]?.active;
-    if (!lookup || !active || this.#environment.catalog.connector(active.name) !== active) return undefined;
+    if (!lookup || !active || this.#deps.catalog.connector(active.name) !== active) return undefined;
     if (this.#paused > 0) return void this.#paused--;
     active.traffic.requests++;
     try {
@@ -98,9 +108,9 @@ export class Lookups {
     }
   }
 
-  /** For the tables as they are now. */
+  /** The route for the tables as they are now. */
   async #current(signal: AbortSignal) {
-    const tables = await useTables(this.#bound.tables, true, this.#environment.catalog, signal);
+    const tables = await useTables(this.#bound.tables, true, this.#deps.catalog, signal);
     if (!this.#known || !sameTables(this.#known.tables, tables))
       this.#known = { tables, route: await this.#route(tables, signal) };
     return this.#known;
@@ -109,7 +119,7 @@ export class Lookups {
   async #route(tables: readonly UsedTable[], signal: AbortSignal): Promise<Route | undefined> {
     const active = tables[0]?.active;
     if (!active?.source.translate || active.source.cache) return undefined;
-    const plan = await planLookup(this.#bound, tables, this.#environment, signal);
+    const plan = await planLookup(this.#bound, tables, this.#deps, signal);
     const transcoder = plan && transcoderFor(active, plan.query, plan.ids, this.#bound.columns);
     return (
       transcoder && { plan, transcoder, lookup: plan.findsByKey ? active.source.prepare?.(plan.query) : undefined }
@@ -118,10 +128,86 @@ export class Lookups {
 }
 
 /** Undefined for a query that is never one source's alone. */
-export const lookupsOf = memoize((bound: BoundQuery, environment: Environment): Lookups | undefined => {
+export const lookupsOf = memoize((bound: BoundQuery, deps: EngineDeps): Lookups | undefined => {
   const { tables, parameters, onlyCompares, collated, readsClock } = bound;
   const connector = tables[0]?.describedBy;
   const isSole = connector?.source.translate && tables.every((found) => found.describedBy === connector);
   const isLookup = isSole && !connector.source.cache && parameters.length > 0 && onlyCompares;
-  return isLookup && !collated && !readsClock ? new Lookups(bound, environment) : undefined;
+  return isLookup && !collated && !readsClock ? new Lookups(bound, deps) : undefined;
 });
+
+/** A whole query over one source, which is right for any values of its parameters. */
+export interface LookupPlan {
+  readonly ids: Ids;
+  /** With `parameterConstant`s. */
+  readonly query: Query;
+  /** Each parameter is compared only with columns, and one of them for equality. */
+  readonly findsByKey: boolean;
+}
+
+/**
+ * DuckDB plans the query with a call of `error` for each parameter. It can tell nothing about such a value, so it draws
+ * no conclusion that holds for some values only.
+ */
+async function planLookup(
+  bound: BoundQuery,
+  tables: readonly UsedTable[],
+  { binder }: EngineDeps,
+  signal: AbortSignal,
+): Promise<LookupPlan | undefined> {
+  const unknowns = bound.parameters.map(({ type }, at) => `CAST(error(${quoteText(PARAMETER_MARK + at)}) AS ${type})`);
+  const serialized = await serializePlan(binder, withPlaceholders(bound, unknowns), { signal });
+  // A key can be dropped with no change to the columns, which are all that a lookup checks.
+  const keyless = new Map(tables.map((used) => [used, { ...used, table: { ...used.table, primaryKey: undefined } }]));
+  const ids = new Ids();
+  const withoutKeys = tables.map((used) => keyless.get(used) ?? used);
+  const read = readOrExplain(serialized, withoutKeys, ids);
+  if (typeof read === "string" || read.notExecutable) return undefined;
+
+  // The parameters become constants only after the rules, which might draw conclusions from one.
+  const plan = mapConditions(rewrite(pruneColumns(read)), (expr) => {
+    const [call] = expr.kind === "cast" ? expr.args : [expr];
+    const index = call.kind === "opaque" && call.name === "error" && call.args[0] ? indexOf(call.args[0]) : -1;
+    const isParameter = index !== undefined && bound.parameters[index]?.type === expr.type;
+    return isParameter ? parameterConstant(index, expr.type) : undefined;
+  });
+  const isAsBound = leavesOf(plan).every(
+    (leaf) => isTable(leaf) && leaf.columns.every((it) => keepsType(leaf.used, it.name)),
+  );
+  if (!isAsBound || nodesOf(plan).some(unprintable)) return undefined;
+
+  const uses = nodesOf(plan)
+    .flatMap(expressionsOf)
+    .flatMap(partsOf)
+    .filter((expr) => "args" in expr && expr.args.some((arg) => indexOf(arg) !== undefined));
+  const isKeyed = (use: Expr) => use.kind === "in" || (use.kind === "compare" && use.op === "=");
+  return { ids, query: { plan, outputs: read.outputs }, findsByKey: uses.every(isBesideColumn) && uses.some(isKeyed) };
+}
+
+/** The query with a value for each parameter, spelled as a `Constant`. */
+function withValues({ plan, outputs }: Query, values: readonly string[]): Query {
+  const filled = mapConditions(plan, (expr) => {
+    const value = values[indexOf(expr) ?? -1];
+    return value === undefined ? undefined : { kind: "constant", type: expr.type, value };
+  });
+  return { plan: filled, outputs };
+}
+
+function indexOf(expr: Expr): number | undefined {
+  const isMark = expr.kind === "constant" && expr.value?.startsWith(PARAMETER_MARK);
+  return isMark ? Number(expr.value?.slice(PARAMETER_MARK.length)) : undefined;
+}
+
+function isBesideColumn(use: Expr): boolean {
+  if (use.kind === "in") return use.args[0].kind === "column";
+  return use.kind === "compare" && use.args.some((arg) => arg.kind === "column");
+}
+
+/** The plan with parts of its filters' and joins' conditions replaced. */
+function mapConditions(plan: Plan, replace: (expr: Expr) => Expr | undefined): Plan {
+  const map = (expr: Expr): Expr =>
+    replace(expr) ?? ("args" in expr ? ({ ...expr, args: expr.args.map(map) } as Expr) : expr);
+  const node = mapInputs(plan, (input) => mapConditions(input, replace));
+  if (node.kind === "select") return { ...node, where: node.where.map(map) };
+  return node.kind === "join" ? { ...node, on: node.on.map(map) } : node;
+}

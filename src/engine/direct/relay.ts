@@ -1,21 +1,22 @@
+import { type FileHandle, open, rm } from "node:fs/promises";
 import type { Batch } from "../../connectors/contract.js";
 import type { Shape } from "../../duckdb/database.js";
 import type { Ids } from "../../plan/ids.js";
 import { memoize } from "../../plan/memoize.js";
 import type { Query } from "../../plan/plan.js";
-import { linkedController, onAbort } from "../../util/abort.js";
+import { linkedController, NEVER, onAbort } from "../../util/abort.js";
+import { Signal } from "../../util/signal.js";
 import type { ActiveConnector } from "../connectors/active-connectors.js";
-import { runQuery } from "../execution/requests.js";
-import type { Environment } from "../execution/run.js";
-import { copyText } from "../execution/spool.js";
+import { type DiskBudget, type Scratch, workFolderError } from "../disk-budget.js";
+import { runQuery, withSourceErrors } from "../execution/fetch-step.js";
+import type { EngineDeps } from "../execution/run.js";
+import { copyText, NEWLINE } from "../execution/stage.js";
 import type { RunPlan } from "../planner/steps.js";
 import type { JsonRows } from "../rows.js";
-import { Backlog } from "./backlog.js";
 import { Transcoder } from "./transcoder.js";
 
 /** A result that is smaller is fetched whole before any row is given. */
 const BLOCK_BYTES = 1 << 18;
-const NEWLINE = 10;
 
 /** A query whose rows, as one source gives them, are the result. */
 export interface Relay {
@@ -32,7 +33,9 @@ export const relayOf = memoize(
     const { active } = step;
     const query = { plan: step.leaf.query.plan, outputs };
     const transcoder = transcoderFor(active, query, ids, shape);
-    return transcoder?.isQuick && active.source.translate?.(query).ok ? { active, query, transcoder } : undefined;
+    return transcoder?.supportsAllTypes && active.source.translate?.(query).ok
+      ? { active, query, transcoder }
+      : undefined;
   },
 );
 
@@ -53,24 +56,20 @@ export function transcoderFor(
 }
 
 /** Yields the rows while the source is still sending them. It ends only after the source has said that they are all. */
-export async function* relayRows(
-  relay: Relay,
-  environment: Environment,
-  signal: AbortSignal,
-): AsyncGenerator<JsonRows, void> {
-  const backlog = new Backlog(environment);
-  const life = linkedController(signal);
-  onAbort(life.signal, () => backlog.fail(life.signal.reason));
-  fill(backlog, relay, life.signal).catch((error: unknown) => life.abort(error));
+export async function* relayRows(relay: Relay, deps: EngineDeps, signal: AbortSignal): AsyncGenerator<JsonRows, void> {
+  const backlog = new Backlog(deps);
+  const controller = linkedController(signal);
+  onAbort(controller.signal, () => backlog.fail(controller.signal.reason));
+  fill(backlog, relay, controller.signal).catch((error: unknown) => controller.abort(error));
   try {
     for (let block = await backlog.take(); block; block = await backlog.take()) {
-      const rows = relay.transcoder.quickly(block);
+      const rows = relay.transcoder.transcode(block);
       if (rows) yield rows;
-      else yield* relay.transcoder.throughEngine(block, environment, signal);
+      else yield* relay.transcoder.viaDuckDb(block, deps, signal);
     }
   } finally {
-    life.abort(ENDED);
-    life.detach();
+    controller.abort(ENDED);
+    controller.detach();
     await backlog.close();
   }
 }
@@ -80,7 +79,7 @@ const ENDED = new Error("the query has ended");
 async function fill(backlog: Backlog, relay: Relay, signal: AbortSignal): Promise<void> {
   let pieces: Uint8Array[] = [];
   let size = 0;
-  for await (const batch of batchesOf(relay, signal)) {
+  for await (const batch of withSourceErrors(relay.active, undefined, () => batchesOf(relay, signal), signal)) {
     if (batch.kind === "file") throw new Error("a source that runs a query has to send its rows");
     const bytes = batch.kind === "bytes" ? batch.bytes : copyText(batch.columns, relay.query.outputs.length);
     // A large batch is cut, so that its blocks stay small.
@@ -101,19 +100,100 @@ async function fill(backlog: Backlog, relay: Relay, signal: AbortSignal): Promis
   backlog.end();
 }
 
-/** Names the source in whatever it throws. */
 async function* batchesOf({ active, query }: Relay, signal: AbortSignal): AsyncGenerator<Batch> {
+  const reader = await active.source.read(signal, { scanned: [], runs: true });
   try {
-    const reader = await active.source.read(signal, { scanned: [], runs: true });
-    try {
-      yield* runQuery(reader, query, signal);
-    } finally {
-      void reader.close();
-    }
-  } catch (error) {
-    signal.throwIfAborted();
-    throw active.failure(error);
+    yield* runQuery(reader, query, signal);
+  } finally {
+    void reader.close();
   }
-  // A read that ends because it was stopped has not given every row.
-  signal.throwIfAborted();
+}
+
+/** The most bytes that are buffered in memory. */
+const BACKLOG_BYTES = 1 << 19;
+
+type Block = Buffer | Readonly<{ position: number; length: number }>;
+
+/**
+ * Blocks of rows between a source and a reader. The source never waits for the reader: what does not fit in memory
+ * goes to a file, so a slow reader holds no connection. One caller puts and one takes.
+ */
+class Backlog {
+  readonly #path: string;
+  readonly #disk: DiskBudget;
+  readonly #blocks: Block[] = [];
+  #inMemory = 0;
+  #file: Promise<FileHandle> | undefined;
+  #written = 0;
+  #ended = false;
+  #failure: Readonly<{ error: unknown }> | undefined;
+  readonly #changed = new Signal();
+
+  constructor({ scratchFile, disk }: Scratch) {
+    this.#path = scratchFile();
+    this.#disk = disk;
+  }
+
+  async put(bytes: Buffer): Promise<void> {
+    if (this.#failure) throw this.#failure.error;
+    if (this.#inMemory === 0 || this.#inMemory + bytes.length <= BACKLOG_BYTES) {
+      this.#inMemory += bytes.length;
+      this.#blocks.push(bytes);
+    } else {
+      const block = { position: this.#written, length: bytes.length };
+      this.#written += bytes.length;
+      this.#disk.acquire(this, bytes.length);
+      await this.#append(bytes);
+      this.#blocks.push(block);
+    }
+    this.#changed.notify();
+  }
+
+  /** Marks the end of the blocks. */
+  end(): void {
+    this.#ended = true;
+    this.#changed.notify();
+  }
+
+  /** From now on `take` and `put` throw `error`. */
+  fail(error: unknown): void {
+    this.#failure ??= { error };
+    this.#changed.notify();
+  }
+
+  /** The next block, or undefined after the last. */
+  async take(): Promise<Buffer | undefined> {
+    while (this.#blocks.length === 0 && !this.#ended && !this.#failure)
+      await this.#changed.wait(this.#changed.version, NEVER);
+    if (this.#failure) throw this.#failure.error;
+    const block = this.#blocks.shift();
+    if (!block || Buffer.isBuffer(block)) {
+      this.#inMemory -= block?.length ?? 0;
+      return block;
+    }
+    const bytes = Buffer.allocUnsafe(block.length);
+    for (let filled = 0; filled < bytes.length; ) {
+      const read = await (await this.#file)?.read(bytes, filled, bytes.length - filled, block.position + filled);
+      if (!read?.bytesRead) throw new Error("the file that holds the result's rows was cut short");
+      filled += read.bytesRead;
+    }
+    return bytes;
+  }
+
+  /** Never throws. */
+  async close(): Promise<void> {
+    this.fail(new Error("the rows are no longer wanted"));
+    this.#blocks.length = 0;
+    await this.#file?.then((handle) => handle.close().finally(() => rm(this.#path, { force: true }))).catch(() => {});
+    this.#disk.release(this);
+  }
+
+  async #append(bytes: Buffer): Promise<void> {
+    try {
+      this.#file ??= open(this.#path, "ax+", 0o600);
+      await (await this.#file).appendFile(bytes);
+    } catch (error) {
+      throw workFolderError(error, this.#path) ?? error;
+    }
+  }
 }

@@ -1,15 +1,16 @@
 import { decimalShape, integerRange, NUMERIC, type SqlType, TIMESTAMPTZ } from "../../protocol/sql-types.js";
 
 /**
- * Writes the field `input[from..to)` of COPY text at `output[at]`, as the JSON that DuckDB would make of it, and returns
- * the offset after that. It knows only the usual spellings, and returns `UNUSUAL` for any other, valid or not.
+ * Writes the field `input[from..to)` of COPY text at `output[at]`, as the JSON that DuckDB would make of it, and
+ * returns the offset after that. It knows only the usual spellings, and returns `UNSUPPORTED` for any other, valid or
+ * not.
  */
 export type FieldWriter = (input: Buffer, from: number, to: number, output: Buffer, at: number) => number;
 
-export const UNUSUAL = -1;
+export const UNSUPPORTED = -1;
 
 /** What a writer may need of `output`: this much for each byte of the field, and this much besides. */
-export const ROOM = { perByte: 6, perField: 48 };
+export const OUTPUT_BYTES = { perByte: 6, perField: 48 };
 
 const code = (char: string) => char.charCodeAt(0);
 const QUOTE = code('"');
@@ -35,10 +36,7 @@ const DOUBTFUL_JSON = /\\ud[89a-f]|\de\+?\d{3}|\d{200}/i;
 /** The letters that follow a backslash in both COPY text and JSON. */
 const SHARED_ESCAPES = new Uint8Array(256);
 for (const letter of "\\tnrbf") SHARED_ESCAPES[code(letter)] = 1;
-const CONTROLS = new Map([
-  [code("v"), "\\u000B"],
-  [ZERO, "\\u0000"],
-]);
+const CONTROLS: Readonly<Record<number, string>> = { [code("v")]: "\\u000B", [ZERO]: "\\u0000" };
 
 /** Undefined for a type that only DuckDB can write. */
 export function fieldWriter(type: SqlType): FieldWriter | undefined {
@@ -66,7 +64,7 @@ const WRITERS = new Map<SqlType, FieldWriter>([
 function respelled(spell: (field: string) => string | undefined): FieldWriter {
   return (input, from, to, output, at) => {
     const spelled = spell(input.toString("utf8", from, to));
-    return spelled === undefined ? UNUSUAL : at + output.write(spelled, at);
+    return spelled === undefined ? UNSUPPORTED : at + output.write(spelled, at);
   };
 }
 
@@ -88,10 +86,10 @@ function integer(low: bigint, high: bigint): FieldWriter {
   const signed = low < 0n;
   return (input, from, to, output, at) => {
     const first = input[from] === MINUS ? from + 1 : from;
-    if (first === to || skipDigits(input, first) !== to || (input[first] === ZERO && to > from + 1)) return UNUSUAL;
+    if (first === to || skipDigits(input, first) !== to || (input[first] === ZERO && to > from + 1)) return UNSUPPORTED;
     if (to - first <= sureDigits && (signed || first === from)) return copy(input, from, to, output, at);
     const digits = input.toString("latin1", from, to);
-    if (digits.length > 40 || BigInt(digits) < low || BigInt(digits) > high) return UNUSUAL;
+    if (digits.length > 40 || BigInt(digits) < low || BigInt(digits) > high) return UNSUPPORTED;
     return at + output.write(Number.isSafeInteger(Number(digits)) ? digits : `"${digits}"`, at);
   };
 }
@@ -101,10 +99,11 @@ function decimal(wholeDigits: number, scale: number, padded: boolean): FieldWrit
     const first = input[from] === MINUS ? from + 1 : from;
     const point = skipDigits(input, first);
     const places = point === to ? 0 : to - point - 1;
-    if (point === first || places > scale) return UNUSUAL;
-    if (point < to && (input[point] !== POINT || places === 0 || skipDigits(input, point + 1) !== to)) return UNUSUAL;
-    if (input[first] === ZERO ? point > first + 1 : point - first > wholeDigits) return UNUSUAL;
-    if (first > from && input[first] === ZERO && Number(input.toString("latin1", from, to)) === 0) return UNUSUAL;
+    if (point === first || places > scale) return UNSUPPORTED;
+    if (point < to && (input[point] !== POINT || places === 0 || skipDigits(input, point + 1) !== to))
+      return UNSUPPORTED;
+    if (input[first] === ZERO ? point > first + 1 : point - first > wholeDigits) return UNSUPPORTED;
+    if (first > from && input[first] === ZERO && Number(input.toString("latin1", from, to)) === 0) return UNSUPPORTED;
     output[at++] = QUOTE;
     at = copy(input, from, to, output, at);
     if (padded) {
@@ -132,8 +131,8 @@ function text(input: Buffer, from: number, to: number, output: Buffer, at: numbe
       output[at++] = BACKSLASH;
       output[at++] = letter;
     } else {
-      const escaped = byte === BACKSLASH ? CONTROLS.get(letter) : control(byte);
-      if (!escaped) return UNUSUAL;
+      const escaped = byte === BACKSLASH ? CONTROLS[letter] : control(byte);
+      if (!escaped) return UNSUPPORTED;
       at += output.write(escaped, at);
     }
   }
@@ -164,14 +163,14 @@ function isDay(input: Buffer, from: number): boolean {
   return day >= 1 && day <= (DAYS[month] as number);
 }
 
-/** Where a time of day ends without the zeros after its fraction, or `UNUSUAL`. */
+/** Where a time of day ends without the zeros after its fraction, or `UNSUPPORTED`. */
 function endOfTime(input: Buffer, from: number, to: number): number {
   const point = from + 8;
-  if (to < point || input[from + 2] !== COLON || input[from + 5] !== COLON) return UNUSUAL;
-  if (pair(input, from) > 23 || pair(input, from + 3) > 59 || pair(input, from + 6) > 59) return UNUSUAL;
+  if (to < point || input[from + 2] !== COLON || input[from + 5] !== COLON) return UNSUPPORTED;
+  if (pair(input, from) > 23 || pair(input, from + 3) > 59 || pair(input, from + 6) > 59) return UNSUPPORTED;
   if (to === point) return to;
   if (input[point] !== POINT || to === point + 1 || to > point + 7 || skipDigits(input, point + 1) !== to)
-    return UNUSUAL;
+    return UNSUPPORTED;
   let end = to;
   while (input[end - 1] === ZERO) end--;
   return end === point + 1 ? point : end;
@@ -185,21 +184,21 @@ function quoted(input: Buffer, from: number, to: number, output: Buffer, at: num
 }
 
 function date(input: Buffer, from: number, to: number, output: Buffer, at: number): number {
-  return to - from === 10 && isDay(input, from) ? quoted(input, from, to, output, at) : UNUSUAL;
+  return to - from === 10 && isDay(input, from) ? quoted(input, from, to, output, at) : UNSUPPORTED;
 }
 
 function time(input: Buffer, from: number, to: number, output: Buffer, at: number): number {
   const end = endOfTime(input, from, to);
-  return end === UNUSUAL ? UNUSUAL : quoted(input, from, end, output, at);
+  return end === UNSUPPORTED ? UNSUPPORTED : quoted(input, from, end, output, at);
 }
 
 function timestamp(zoned: boolean): FieldWriter {
   const [plus, t, z] = [code("+"), code("T"), code("Z")];
   return (input, from, to, output, at) => {
-    if (to - from < 19 || input[from + 10] !== SPACE || !isDay(input, from)) return UNUSUAL;
+    if (to - from < 19 || input[from + 10] !== SPACE || !isDay(input, from)) return UNSUPPORTED;
     const saysUtc = zoned && input[to - 3] === plus && pair(input, to - 2) === 0;
     const end = endOfTime(input, from + 11, saysUtc ? to - 3 : to);
-    if (end === UNUSUAL) return UNUSUAL;
+    if (end === UNSUPPORTED) return UNSUPPORTED;
     const next = quoted(input, from, end, output, at);
     output[at + 11] = t;
     output[next - 1] = z;
@@ -212,7 +211,7 @@ function double(field: string): string | undefined {
   return NUMERAL.test(field) ? printNumber(Number(field)) : undefined;
 }
 
-/** As DuckDB prints it. It has its own ways with the very large and the very small, which are left to it. */
+/** The number as DuckDB prints it. Very large and very small ones, which it prints differently, are left to it. */
 function printNumber(number: number): string | undefined {
   const size = Math.abs(number);
   if (size >= 1e15 || size < 1e-300) return Object.is(number, 0) ? "0.0" : undefined;
@@ -220,7 +219,7 @@ function printNumber(number: number): string | undefined {
   return Number.isInteger(number) ? `${number}.0` : String(number);
 }
 
-/** With the fewest digits that give the same FLOAT again. */
+/** Prints a FLOAT with the fewest digits that give the same FLOAT again. */
 function float(field: string): string | undefined {
   const value = NUMERAL.test(field) ? Math.fround(Number(field)) : Number.NaN;
   if (Number(field) === 0) return double(field);

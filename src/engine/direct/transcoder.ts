@@ -1,15 +1,14 @@
 import { isUtf8 } from "node:buffer";
 import type { Structure } from "../../duckdb/structure.js";
 import { encodeColumns } from "../execution/encode.js";
-import type { Environment } from "../execution/run.js";
-import { runError } from "../execution/run-error.js";
-import type { SpoolColumn } from "../execution/spool.js";
-import { Stage } from "../execution/stage.js";
+import { runError } from "../execution/failures.js";
+import type { EngineDeps } from "../execution/run.js";
+import { NEWLINE, type SpoolColumn, Stage } from "../execution/stage.js";
 import { type JsonRows, PackedRows } from "../rows.js";
-import { type FieldWriter, fieldWriter, ROOM, UNUSUAL } from "./scalars.js";
+import { type FieldWriter, fieldWriter, OUTPUT_BYTES, UNSUPPORTED } from "./scalars.js";
 
 const TAB = 9;
-const NEWLINE = 10;
+
 const BACKSLASH = 92;
 const NULL_LETTER = 78;
 const COMMA = 44;
@@ -18,7 +17,7 @@ const CLOSE = 93;
 const NULL = 0x6c6c756e;
 
 /** A larger block has a very long row, and is left to DuckDB. */
-const LARGEST_BLOCK = 1 << 20;
+const MAX_BLOCK_BYTES = 1 << 20;
 
 /** Blocks are written here and then copied out. One is written at a time, as nothing is awaited. */
 let scratch = Buffer.allocUnsafeSlow(1 << 16);
@@ -35,24 +34,24 @@ export class Transcoder {
     this.#writers = writers.length === columns.length ? writers : undefined;
   }
 
-  /** Whether it knows every column's type. */
-  get isQuick(): boolean {
+  /** Whether `transcode` supports every column's type. */
+  get supportsAllTypes(): boolean {
     return this.#writers !== undefined;
   }
 
-  /** Undefined if a type or a value is one for `throughEngine`. */
-  quickly(block: Buffer): PackedRows | undefined {
+  /** Undefined if a type or a value needs `viaDuckDb`. */
+  transcode(block: Buffer): PackedRows | undefined {
     if (block.length === 0) return PackedRows.of([]);
-    return this.#writers && block.length <= LARGEST_BLOCK && isUtf8(block) ? pack(block, this.#writers) : undefined;
+    return this.#writers && block.length <= MAX_BLOCK_BYTES && isUtf8(block) ? pack(block, this.#writers) : undefined;
   }
 
-  /** As in any other query, so a value that does not fit gives the same error. */
-  async *throughEngine(block: Buffer, environment: Environment, signal: AbortSignal): AsyncGenerator<JsonRows, void> {
-    const stage = new Stage(this.#columns, environment);
+  /** Converts the block as any other query's rows are, so a value that does not fit gives the same error. */
+  async *viaDuckDb(block: Buffer, deps: EngineDeps, signal: AbortSignal): AsyncGenerator<JsonRows, void> {
+    const stage = new Stage(this.#columns, deps);
     try {
       await stage.drain([{ kind: "bytes", format: "copy-text", bytes: block }]);
       const row = encodeColumns(this.#columns);
-      yield* environment.database.stream(`SELECT ${row} FROM (${await stage.relation()})`, { signal });
+      yield* deps.database.stream(`SELECT ${row} FROM (${await stage.relation()})`, { signal });
     } catch (error) {
       throw runError(error);
     } finally {
@@ -74,14 +73,14 @@ function pack(block: Buffer, writers: readonly FieldWriter[]): PackedRows | unde
       while (byte > NEWLINE || byte < TAB) byte = block[++to] as number;
       if (byte !== (column === last ? NEWLINE : TAB)) return undefined;
 
-      const needed = at + (to - from) * ROOM.perByte + ROOM.perField;
+      const needed = at + (to - from) * OUTPUT_BYTES.perByte + OUTPUT_BYTES.perField;
       if (needed > output.length) output = scratch = Buffer.concat([output.subarray(0, at)], 2 * needed);
       output[at++] = column === 0 ? OPEN : COMMA;
       if (to - from === 2 && block[from] === BACKSLASH && block[from + 1] === NULL_LETTER) {
         at = output.writeUInt32LE(NULL, at);
       } else {
         at = (writers[column] as FieldWriter)(block, from, to, output, at);
-        if (at === UNUSUAL) return undefined;
+        if (at === UNSUPPORTED) return undefined;
       }
       from = to + 1;
     }

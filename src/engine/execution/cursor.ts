@@ -5,6 +5,7 @@ import { HEAP_SHARE } from "../../util/heap.js";
 import { Semaphore } from "../../util/semaphore.js";
 import { type JsonRows, joinRows, PackedRows, sizeOfRow } from "../rows.js";
 import type { Cursor, RowBatch } from "../statement.js";
+import { retryUntilFirst } from "./failures.js";
 
 const ROW_OVERHEAD_BYTES = 32;
 /** What DuckDB has computed, or a source has sent, ahead of a result that fills its chunks. */
@@ -21,13 +22,18 @@ export function cursorOver(rows: JsonRows): Cursor {
   });
 }
 
+/** A cursor that starts `rows` again after a retryable failure, for as long as it has given none. */
+export function retryingCursor(rows: (signal: AbortSignal) => AsyncGenerator<JsonRows, void>): Cursor {
+  return new ChunkCursor((signal) => retryUntilFirst(() => rows(signal), signal));
+}
+
 /** Cuts a stream of chunks into the batches that a client asks for. */
-export class ChunkCursor implements Cursor {
-  readonly #life = linkedController();
-  readonly #turn = new Semaphore(1);
+class ChunkCursor implements Cursor {
+  readonly #controller = linkedController();
+  readonly #mutex = new Semaphore(1);
   readonly #source: AsyncGenerator<JsonRows, void>;
   readonly #chunks: { readonly rows: JsonRows; readonly bytes: number }[] = [];
-  /** Of the first chunk. */
+  /** How many rows of the first chunk have been returned. */
   #taken = 0;
   #readyBytes = 0;
   #wantedBytes = 0;
@@ -38,7 +44,7 @@ export class ChunkCursor implements Cursor {
 
   /** The signal given to `produce` aborts when the cursor is closed or a `next` is aborted. */
   constructor(produce: (signal: AbortSignal) => AsyncGenerator<JsonRows, void>) {
-    this.#source = produce(this.#life.signal);
+    this.#source = produce(this.#controller.signal);
   }
 
   get heldBytes(): number {
@@ -50,9 +56,9 @@ export class ChunkCursor implements Cursor {
     signal: AbortSignal,
     options: { maxBytes?: number; enough?: AbortSignal } = {},
   ): Promise<RowBatch> {
-    const stop = onAbort(signal, () => this.#life.abort(signal.reason));
+    const stop = onAbort(signal, () => this.#controller.abort(signal.reason));
     try {
-      const batch = await this.#turn.use(() =>
+      const batch = await this.#mutex.use(() =>
         this.#fill(limit, options.maxBytes ?? Number.POSITIVE_INFINITY, options.enough),
       );
       if (batch.rows instanceof PackedRows && !batch.exhausted) {
@@ -61,10 +67,10 @@ export class ChunkCursor implements Cursor {
       }
       return batch;
     } catch (error) {
-      this.#life.abort(error);
+      this.#controller.abort(error);
       // Not awaited: a source that ignores its signal must not hold up the error.
       void this.close();
-      throw this.#life.signal.reason;
+      throw this.#controller.signal.reason;
     } finally {
       stop();
     }
@@ -72,7 +78,7 @@ export class ChunkCursor implements Cursor {
 
   async close(): Promise<void> {
     if (this.#ended && this.#chunks.length === 0) return;
-    this.#life.abort(CLOSED);
+    this.#controller.abort(CLOSED);
     this.#chunks.length = 0;
     await this.#source.return().catch(() => {});
   }
@@ -82,7 +88,7 @@ export class ChunkCursor implements Cursor {
     const batch = (exhausted: boolean) => ({ rows: joinRows(parts), exhausted });
     let [count, bytes] = [0, 0];
     for (;;) {
-      this.#life.signal.throwIfAborted();
+      this.#controller.signal.throwIfAborted();
       for (let [chunk] = this.#chunks; chunk; [chunk] = this.#chunks) {
         const { rows } = chunk;
         let end = this.#taken;
@@ -97,7 +103,7 @@ export class ChunkCursor implements Cursor {
       if (this.#ended) return batch(true);
       this.#pulling ??= this.#pull();
       try {
-        const pulled = untilAborted(this.#pulling, this.#life.signal);
+        const pulled = untilAborted(this.#pulling, this.#controller.signal);
         await (enough ? untilAborted(pulled, enough) : pulled);
       } catch (error) {
         if (enough?.aborted && error === enough.reason) return batch(false);
@@ -115,14 +121,14 @@ export class ChunkCursor implements Cursor {
       await setImmediate();
       while (
         !this.#ended &&
-        !this.#life.signal.aborted &&
+        !this.#controller.signal.aborted &&
         this.#readyBytes - (this.#chunks[0]?.bytes ?? 0) < this.#wantedBytes
       ) {
         this.#pulling ??= this.#pull();
         await this.#pulling;
       }
     } catch {
-      // The `next` that comes to it reports it.
+      // The `next` call that reaches the failure reports it.
     } finally {
       this.#isReadingAhead = false;
     }
@@ -134,7 +140,7 @@ export class ChunkCursor implements Cursor {
     this.#pulling = undefined;
     if (next.done) {
       // A generator that was closed also says that it is done.
-      this.#ended = !this.#life.signal.aborted;
+      this.#ended = !this.#controller.signal.aborted;
       return;
     }
     const rows = next.value;

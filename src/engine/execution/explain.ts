@@ -3,11 +3,11 @@ import { type Expr, showExpr } from "../../plan/expr.js";
 import { inputsOf, type Plan } from "../../plan/plan.js";
 import { assertNever } from "../../protocol/errors.js";
 import { type Leaf, leavesOf, requiredColumns } from "../planner/leaves.js";
-import { type RunPlan, type ScanStep, type Step, type Supply, stepOf } from "../planner/steps.js";
-import { counted, scanRequest } from "./requests.js";
+import { type RunPlan, type ScanStep, type Step, stepOf, type ValueSource } from "../planner/steps.js";
+import { counted, scanRequest } from "./fetch-step.js";
 import type { Run } from "./run.js";
 
-/** What each step of a run came to, and the engine's own part. */
+/** The rows and time of each step of a run, and of the engine's own part. */
 type Measures = Readonly<{ steps: ReadonlyMap<Step, string>; local: string }>;
 
 const took = (rows: number, milliseconds: number) => `${counted(rows, "row")} in ${milliseconds.toFixed(1)} ms`;
@@ -40,7 +40,7 @@ export function describeRun(plan: RunPlan, measures?: Measures): string {
     return section(`Step ${at + 1}: ${name} (${kind}) ${action}`, lines.map(redact), measures?.steps.get(step));
   });
   const tree = plan.local ? treeLines(plan.local, plan) : ["the query as written"];
-  const local = section("Locally:", [...tree, ...plan.remarks.map((remark) => `note: ${remark}`)], measures?.local);
+  const local = section("Locally:", [...tree, ...plan.notes.map((note) => `note: ${note}`)], measures?.local);
   return [...steps, ...local].join("\n");
 }
 
@@ -69,14 +69,14 @@ function scanLines(step: ScanStep, plan: RunPlan): string[] {
 }
 
 function keyLines(step: Step, plan: RunPlan): string[] {
-  return step.keys.map((supply, at) => {
-    const operand = step.kind === "scan" ? showExpr(supply.operand) : plan.ids.show(supply.operand);
-    const condition = supply.aliases ? "one is in a short form" : `at most ${supply.most}`;
-    return `${at === 0 ? "" : "or "}keys: ${operand} from ${originOf(supply, plan)}, if ${condition}`;
+  return step.keys.map((source, at) => {
+    const operand = step.kind === "scan" ? showExpr(source.operand) : plan.ids.show(source.operand);
+    const condition = source.aliases ? "one is in a short form" : `at most ${source.maxKeys}`;
+    return `${at === 0 ? "" : "or "}keys: ${operand} from ${originOf(source, plan)}, if ${condition}`;
   });
 }
 
-function originOf({ query }: Supply, { steps }: RunPlan): string {
+function originOf({ query }: ValueSource, { steps }: RunPlan): string {
   const numbers = [...new Set(leavesOf(query.plan).map((leaf) => steps.indexOf(stepOf(leaf, steps)) + 1))];
   if (numbers.length === 0) return "the query's constants";
   return `step${numbers.length > 1 ? "s" : ""} ${numbers.sort((one, other) => one - other).join(", ")}`;

@@ -1,12 +1,12 @@
 import { DuckDbError } from "../../duckdb/error.js";
-import { withSerialUnions } from "../../sql/serial-unions.js";
-import type { BoundQuery } from "../binding/placeholders.js";
+import { withSerialUnions } from "../../sql/print-tree.js";
+import type { BoundQuery } from "../binding/bound-query.js";
 import type { JsonRow, JsonRows } from "../rows.js";
 import type { Substitute, Watch } from "../statement.js";
 import { encodeColumns } from "./encode.js";
-import type { Environment, Run } from "./run.js";
-import { retry, runError, Transient } from "./run-error.js";
-import { positionalNames } from "./spool.js";
+import { RetryableError, retry, runError } from "./failures.js";
+import type { EngineDeps, Run } from "./run.js";
+import { positionalNames } from "./stage.js";
 
 /** The chunks that are held back while a run over files can still be started again unseen. */
 const CHUNKS_HELD = 8;
@@ -22,7 +22,7 @@ export class QueryRunner {
   /** The result's columns, with the types that those values give them. */
   readonly columns: BoundQuery["columns"];
   readonly start: Start;
-  readonly #environment: Environment;
+  readonly #deps: EngineDeps;
   #hasUnion = false;
   #shortOfMemory = false;
 
@@ -31,13 +31,13 @@ export class QueryRunner {
     parameters: readonly string[],
     columns: BoundQuery["columns"],
     start: Start,
-    environment: Environment,
+    deps: EngineDeps,
   ) {
     this.bound = bound;
     this.parameters = parameters;
     this.columns = columns;
     this.start = start;
-    this.#environment = environment;
+    this.#deps = deps;
   }
 
   /** A SELECT of each row of `sql` as JSON. */
@@ -61,12 +61,12 @@ export class QueryRunner {
     }, signal);
   }
 
-  /** Streams the result of `run`, and closes it. Read it under `retryUntilFirst`. */
+  /** Streams the result of `run`, and closes it. Read it through a `retryingCursor`. */
   async *rows(run: Run, signal: AbortSignal): AsyncGenerator<JsonRows, void> {
     let held: JsonRow[][] | undefined = [];
     try {
       const sql = this.encoded(await this.#fetch(run, signal));
-      for await (const chunk of this.#environment.database.stream(sql, { signal, now: run.now })) {
+      for await (const chunk of this.#deps.database.stream(sql, { signal, now: run.now })) {
         if (held && run.mayChange && held.push(chunk) < CHUNKS_HELD) continue;
         if (held) await run.verify();
         const ready = held?.length ? held : [chunk];
@@ -85,21 +85,24 @@ export class QueryRunner {
   async #fetch(run: Run, signal: AbortSignal): Promise<string> {
     const sql = await run.fetch(signal);
     this.#hasUnion = /\bunion\b/i.test(sql);
-    return (this.#shortOfMemory && (await withSerialUnions(this.#environment.binder, sql, signal))) || sql;
+    return (this.#shortOfMemory && (await withSerialUnions(this.#deps.binder, sql, signal))) || sql;
   }
 
-  /** What a failed run throws. Whatever went wrong over a file that has changed since, the change is the cause. */
+  /**
+   * The error for a failed run. If a file has changed meanwhile, the change is taken for the cause and the run is
+   * retried.
+   */
   async #failure(error: unknown, run: Run, signal: AbortSignal): Promise<unknown> {
     signal.throwIfAborted();
     try {
       await run.verify();
     } catch (change) {
-      return new Transient(change);
+      return new RetryableError(change);
     }
     if (!(error instanceof DuckDbError)) return error;
     if (error.type === "Out of Memory" && this.#hasUnion && !this.#shortOfMemory) {
       this.#shortOfMemory = true;
-      return new Transient(runError(error));
+      return new RetryableError(runError(error));
     }
     if (!/^(Conversion|Out of|Binder)/.test(error.type)) await run.checkFiles(signal);
     return runError(error);
@@ -113,5 +116,5 @@ export interface Watcher {
   /** How a poll of the query goes, for a person to read. */
   explain(query: QueryRunner, signal: AbortSignal): Promise<string>;
   /** Opens the readers of a `watched` query's runs, so that polls that are due together can share scans. */
-  readonly read: Environment["read"];
+  readonly read: EngineDeps["read"];
 }

@@ -2,29 +2,28 @@ import type { Table } from "../../connectors/contract.js";
 import type { Expr } from "../../plan/expr.js";
 import type { ActiveConnector } from "../connectors/active-connectors.js";
 import { encodeRow, encodeValue } from "./encode.js";
-import type { Environment } from "./run.js";
-import { retryUntilFirst, runError } from "./run-error.js";
-import { emptyRelation, scanColumns } from "./spool.js";
-import { Stage } from "./stage.js";
+import { retryUntilFirst, runError } from "./failures.js";
+import type { EngineDeps } from "./run.js";
+import { emptyRelation, Stage, scanColumns } from "./stage.js";
 
 export interface TableRead {
   readonly active: ActiveConnector;
   readonly table: Table;
-  /** The rows that fail them may be left out. */
+  /** Rows that fail these predicates may be left out. */
   readonly predicates: readonly Expr[];
-  /** Told how many rows have been fetched, before any is yielded. It may throw. */
+  /** Called with how many rows have been fetched, before any is yielded. It may throw. */
   progress(rows: number): void;
 }
 
 /** Every column, with the values that a query would see. A JSON value comes as its text, so its `null` is not NULL. */
-export function readTable(request: TableRead, environment: Environment, signal: AbortSignal) {
-  return retryUntilFirst(() => readOnce(request, environment, signal), signal);
+export function readTable(request: TableRead, deps: EngineDeps, signal: AbortSignal) {
+  return retryUntilFirst(() => readOnce(request, deps, signal), signal);
 }
 
-async function* readOnce(request: TableRead, environment: Environment, signal: AbortSignal) {
-  const { binder, database } = environment;
+async function* readOnce(request: TableRead, deps: EngineDeps, signal: AbortSignal) {
+  const { binder, database } = deps;
   const columns = scanColumns(request.active, request.table, request.table.columns);
-  const stage = new Stage(columns, environment);
+  const stage = new Stage(columns, deps);
   try {
     await fetchRows(request, stage, signal);
     const shape = await binder.describe(emptyRelation(columns.map(({ type }) => type)), signal);
@@ -43,7 +42,7 @@ async function fetchRows({ active, table, predicates, progress }: TableRead, sta
   const { source } = active;
   const sent = predicates.filter((predicate) => source.support(table, predicate).level !== "unsupported");
   let stopped: unknown;
-  const taken = async () => {
+  const onBatch = async () => {
     try {
       progress(stage.rows);
     } catch (error) {
@@ -54,7 +53,7 @@ async function fetchRows({ active, table, predicates, progress }: TableRead, sta
   try {
     const reader = await source.read(signal);
     const batches = reader.scan({ table, columns: table.columns, predicates: sent, inputs: {} }, signal);
-    await stage.drain(batches, taken).finally(() => reader.close());
+    await stage.drain(batches, onBatch).finally(() => reader.close());
   } catch (error) {
     signal.throwIfAborted();
     throw stopped ?? active.failure(error, table.name);

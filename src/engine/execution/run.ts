@@ -5,10 +5,9 @@ import { linkedController, untilAborted } from "../../util/abort.js";
 import type { ActiveConnector } from "../connectors/active-connectors.js";
 import type { Scratch } from "../disk-budget.js";
 import { isTable, leavesOf } from "../planner/leaves.js";
-import { type PlannerEnvironment, type RunPlan, type Step, type Supply, stepOf } from "../planner/steps.js";
-import { fetchStep, spoolColumns, stepFailure } from "./fetch-step.js";
-import { readSupply, type Values } from "./read-supply.js";
-import { requestsOf } from "./requests.js";
+import { type PlannerDeps, type RunPlan, type Step, stepOf, type ValueSource } from "../planner/steps.js";
+import { fetchStep, requestsOf, spoolColumns, tableNameOf } from "./fetch-step.js";
+import { readValues, type Values } from "./read-values.js";
 import { Stage } from "./stage.js";
 
 export interface Fetched {
@@ -16,7 +15,7 @@ export interface Fetched {
   readonly relation: string;
   readonly stage: Stage;
   /** The values of required columns that the relation has the rows of. */
-  readonly asked: Set<string>;
+  readonly requested: Set<string>;
   readonly requests: number;
   readonly outcome: string | undefined;
   readonly milliseconds: number;
@@ -27,16 +26,16 @@ export class Run {
   readonly plan: RunPlan;
   readonly now: Date;
   readonly fetched = new Map<Step, Fetched>();
-  readonly #environment: Environment;
+  readonly #deps: EngineDeps;
   readonly #stages = new Map<Stage, Step>();
   readonly #readers = new Map<ActiveConnector, Promise<Reader>>();
   readonly #fetching = new Map<Step, Promise<void>>();
-  readonly #life = linkedController();
+  readonly #controller = linkedController();
 
-  constructor(plan: RunPlan, now: Date, environment: Environment) {
+  constructor(plan: RunPlan, now: Date, deps: EngineDeps) {
     this.plan = plan;
     this.now = now;
-    this.#environment = environment;
+    this.#deps = deps;
   }
 
   /** Whether the result is read from files that may change under it. */
@@ -47,7 +46,7 @@ export class Run {
   /** Returns the query over the fetched rows. The first step to fail stops the others. */
   async fetch(signal: AbortSignal): Promise<string> {
     const { steps } = this.plan;
-    const link = linkedController(signal, this.#life.signal);
+    const link = linkedController(signal, this.#controller.signal);
     try {
       // Always in one order, so that two queries never each hold a connection that the other waits for.
       const sources = [...new Set(steps.map((step) => step.active))].sort((a, b) => a.name.localeCompare(b.name));
@@ -74,7 +73,8 @@ export class Run {
   /** Throws if a file has changed since the run began to read it. */
   async verify(): Promise<void> {
     for (const [stage, step] of this.#stages) {
-      for (const file of stage.files) await file.verify?.().catch((error) => Promise.reject(stepFailure(step, error)));
+      const fail = (error: unknown) => Promise.reject(step.active.failure(error, tableNameOf(step)));
+      for (const file of stage.files) await file.verify?.().catch(fail);
     }
   }
 
@@ -82,11 +82,11 @@ export class Run {
   async checkFiles(signal: AbortSignal): Promise<void> {
     for (const [stage, step] of this.#stages) {
       for (const { select } of stage.files) {
-        await this.#environment.database
+        await this.#deps.database
           .all(`SELECT max(hash(COLUMNS(*))) FROM (${select})`, { signal })
           .catch((error: unknown) => {
             signal.throwIfAborted();
-            const table = step.kind === "scan" ? step.used.table.name : undefined;
+            const table = tableNameOf(step);
             throw step.active.failure(new Error(`the file of ${table} is damaged: ${messageOf(error)}`), table);
           });
       }
@@ -95,7 +95,7 @@ export class Run {
 
   /** Never throws. */
   async close(): Promise<void> {
-    this.#life.abort(new Error("the query has ended"));
+    this.#controller.abort(new Error("the query has ended"));
     // Not awaited: a source that is slow to let go must not hold up the query's answer.
     for (const active of [...this.#readers.keys()]) void this.#closeReader(active);
     await Promise.all([...this.#stages.keys()].map((stage) => stage.close()));
@@ -108,7 +108,7 @@ export class Run {
     const tables = [...new Set(leaves.filter(isTable).map((leaf) => leaf.used.table))];
     const reads = { scanned, runs: scanned.length < steps.length, tables };
     const opening = Promise.resolve().then(
-      () => this.#environment.read?.(active, steps, reads, signal) ?? active.source.read(signal, reads),
+      () => this.#deps.read?.(active, steps, reads, signal) ?? active.source.read(signal, reads),
     );
     this.#readers.set(active, opening);
     return untilAborted(opening, signal).catch((error: unknown) => {
@@ -130,33 +130,37 @@ export class Run {
   }
 
   async #fetchStep(step: Step, reader: Reader, signal: AbortSignal): Promise<void> {
-    const { database } = this.#environment;
+    const { database } = this.#deps;
     const before = step.kind === "scan" ? step.earlier : undefined;
     if (before) await this.#fetching.get(before);
     const earlier = before && this.fetched.get(before);
-    const asked = earlier?.asked ?? new Set<string>();
-    const { requests, outcome } = await requestsOf(step, (supply, most) => this.#read(supply, most, signal), asked);
+    const requested = earlier?.requested ?? new Set<string>();
+    const { requests, outcome } = await requestsOf(
+      step,
+      (source, maxRows) => this.#read(source, maxRows, signal),
+      requested,
+    );
 
     signal.throwIfAborted();
     const started = performance.now();
-    const stage = new Stage(spoolColumns(step, this.plan.ids), this.#environment);
+    const stage = new Stage(spoolColumns(step, this.plan.ids), this.#deps);
     this.#stages.set(stage, step);
     const own = await fetchStep(step, requests, { reader, stage, database }, signal);
     const relation = earlier ? `${earlier.relation} UNION ALL ${own}` : own;
     const milliseconds = performance.now() - started;
-    this.fetched.set(step, { relation, stage, asked, requests: requests.length, outcome, milliseconds });
+    this.fetched.set(step, { relation, stage, requested, requests: requests.length, outcome, milliseconds });
   }
 
-  async #read(supply: Supply, most: number, signal: AbortSignal): Promise<Values> {
+  async #read(source: ValueSource, maxRows: number, signal: AbortSignal): Promise<Values> {
     const { steps } = this.plan;
-    await Promise.all(leavesOf(supply.query.plan).map((leaf) => this.#fetching.get(stepOf(leaf, steps))));
-    const supplier = { steps, fetched: (step: Step) => this.#fetchedOf(step), database: this.#environment.database };
-    return readSupply(supply, most, supplier, { signal, now: this.now });
+    await Promise.all(leavesOf(source.query.plan).map((leaf) => this.#fetching.get(stepOf(leaf, steps))));
+    const supplier = { steps, fetched: (step: Step) => this.#fetchedOf(step), database: this.#deps.database };
+    return readValues(source, maxRows, supplier, { signal, now: this.now });
   }
 }
 
 /** What running a query needs from the engine. */
-export interface Environment extends PlannerEnvironment, Scratch {
+export interface EngineDeps extends PlannerDeps, Scratch {
   /** Runs queries, and holds baselines. */
   readonly database: Database;
   /** Opens a reader for a run's steps in one source. Default: the source's own `read`. */

@@ -47,7 +47,7 @@ export function isOver(expr: Expr, ids: ReadonlySet<string>): boolean {
   return readsAny(expr, ids) && readsOnly(expr, ids);
 }
 
-/** Whether it can be evaluated on rows that the query itself would not evaluate it on. */
+/** Whether the expression can safely be evaluated on rows that the query itself would not evaluate it on. */
 export function cannotFail(expr: Expr): boolean {
   return partsOf(expr).every((part) =>
     part.kind === "cast" ? widens(part.args[0].type, part.type) : part.kind !== "call" && part.kind !== "opaque",
@@ -98,7 +98,7 @@ export function weaken(expr: Expr, accept: (part: Expr) => boolean): Expr | unde
   return parts.length === expr.args.length ? anyOf(parts) : undefined;
 }
 
-/** Both ways round, the sides of a predicate that says they are equal. `nullSafe` if two NULLs count as equal. */
+/** In both orders, the sides of a predicate that says they are equal. `nullSafe` if two NULLs count as equal. */
 export function equalSides(predicate: Expr): { one: Expr; other: Expr; nullSafe: boolean }[] {
   if (predicate.kind !== "compare" || (predicate.op !== "=" && predicate.op !== "is not distinct from")) return [];
   const [left, right] = predicate.args;

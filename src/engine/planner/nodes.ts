@@ -5,7 +5,7 @@ import { readsAny } from "./expressions.js";
 
 export type Opaque = PlanOf<"opaque"> &
   Readonly<{
-    /** All that it uses of other nodes' columns. */
+    /** The expressions over other nodes' columns that the operator uses. */
     reads: readonly Expr[];
     /** Each of its rows is among this query's rows. */
     within?: Query | undefined;

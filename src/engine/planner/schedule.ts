@@ -3,18 +3,18 @@ import { columnsIn, type Expr } from "../../plan/expr.js";
 import type { Ids } from "../../plan/ids.js";
 import type { Plan } from "../../plan/plan.js";
 import { ErrorCode, RpcError } from "../../protocol/errors.js";
-import { estimate, type Size, scaled, tableRows } from "./cost/estimates.js";
-import { readCosts } from "./cost/read-costs.js";
+import { estimate, type Size, scaled, tableRows } from "./estimates/cardinality.js";
+import { readCosts } from "./estimates/read-costs.js";
 import { exprKey } from "./expressions.js";
-import { aliasSupplies, FEW_KEYS, keyChooser } from "./keys/choice.js";
+import { aliasSources, FEW_KEYS, keyChooser } from "./keys/choice.js";
 import { keyFlows } from "./keys/flows.js";
-import { type Fetched, inputsOf } from "./keys/supplies.js";
+import { type Fetched, inputsOf } from "./keys/value-sources.js";
 import { isTable, type Leaf, leavesOf, requiredColumns, type TableLeaf, type UsedTable } from "./leaves.js";
 import { select } from "./nodes.js";
 import { byName, leafFilters, limitScans, scanFor } from "./scans.js";
 import type { KeySettings, ScanStep, Step } from "./steps.js";
 
-const ROWS_AN_INPUT = 10;
+const ROWS_PER_INPUT = 10;
 
 /** A query that does not supply a required column. */
 export class UnsuppliedColumn extends RpcError {
@@ -60,7 +60,7 @@ export function schedule(plan: Plan, bySlot: boolean, ids: Ids, settings: KeySet
     const inputs = inputsOf(leaf, filtersOf(leaf), flows.get(leaf) ?? [], fetched, ids);
     if ("missing" in inputs) return inputs.missing;
     const earlier = steps.findLast((other): other is ScanStep => other.kind === "scan" && other.used === step.used);
-    const rows = inputs.estimate * ROWS_AN_INPUT;
+    const rows = inputs.estimate * ROWS_PER_INPUT;
     // Waiting for more of the other tables can only make the values fewer.
     const order = leavesOf(inputs.query.plan).length > 0 ? Math.max(rows, FEW_KEYS) : rows;
     const size = scaled(estimate(leaf), Math.min(1, rows / tableRows(leaf)));
@@ -73,7 +73,7 @@ export function schedule(plan: Plan, bySlot: boolean, ids: Ids, settings: KeySet
     const choose = keyChooser(step, leaf, flows.get(leaf) ?? [], readCosts(leaf, filtersOf(leaf)), settings);
     const others = new Map(leaves.flatMap((other) => (other === leaf ? [] : [[other, estimate(other)]])));
     const last = choose(others);
-    const aliased = (before: Fetched) => aliasSupplies(step, leaf, flows.get(leaf) ?? [], before);
+    const aliased = (before: Fetched) => aliasSources(step, leaf, flows.get(leaf) ?? [], before);
     const aliasedColumns = aliased(others).length;
     const passing = estimate(select([leaf], filtersOf(leaf))).rows;
     const own = Math.min(limits.get(leaf) ?? passing, passing);
@@ -107,14 +107,14 @@ export function schedule(plan: Plan, bySlot: boolean, ids: Ids, settings: KeySet
     const allEarly = options.every(({ early }) => early);
     const plain = options.filter((option) => !takesInputs(option) && (allEarly || !option.early));
     plain.sort((one, other) => one.loss - other.loss || one.rows - other.rows);
-    // What a call for one value costs is not known, so those reads take their turn by their rows.
+    // The cost of a request for one input value is not known, so those reads are ordered by their rows.
     const [next] = [...plain.slice(0, 1), ...options.filter(takesInputs)].sort((one, other) => one.rows - other.rows);
     if (!next) throw unsupplied[0];
     steps.push(next.step);
     for (const leaf of next.step.leaves) fetched.set(leaf, next.step.leaves.length > 1 ? estimate(leaf) : next.size);
     pending = pending.filter(({ leaf }) => !fetched.has(leaf));
   }
-  return withoutRepeats(steps, filtersOf);
+  return mergeDuplicates(steps, filtersOf);
 }
 
 function readsColumn(leaf: TableLeaf, operand: Expr, column: Column): boolean {
@@ -129,7 +129,7 @@ function statementOf(step: Step): [Step, string][] {
 }
 
 /** Steps that would ask a source for the same rows become one. */
-function withoutRepeats(steps: readonly Step[], filtersOf: (leaf: Leaf) => readonly Expr[]): Step[] {
+function mergeDuplicates(steps: readonly Step[], filtersOf: (leaf: Leaf) => readonly Expr[]): Step[] {
   const plain = (step: Step): step is ScanStep =>
     step.kind === "scan" && !step.active.source.local && !step.limit && !step.inputs && step.keys.length === 0;
   const asked = (step: ScanStep) => step.predicates.map(exprKey).sort().join();

@@ -15,7 +15,7 @@ export interface KeySettings {
   readonly minTableRows: number;
 }
 
-export interface PlannerEnvironment {
+export interface PlannerDeps {
   /** Binds and plans queries. It holds no data, and can read no file. */
   readonly binder: Database;
   readonly catalog: Catalog;
@@ -23,7 +23,7 @@ export interface PlannerEnvironment {
 }
 
 /** The values that a read waits for: the rows of a query over leaves that earlier steps fetch. */
-export interface Supply {
+export interface ValueSource {
   readonly query: Query;
   /** How many rows are expected. */
   readonly estimate: number;
@@ -39,13 +39,13 @@ export const MAX_INPUTS = 1_000_000;
 export type Nulls = "drop" | "keep" | "mark";
 
 /** Keys that would shrink a read: only its rows whose `operand` is among them matter. */
-export interface KeySupply extends Supply {
+export interface KeySource extends ValueSource {
   readonly operand: Expr;
   readonly nulls: Nulls;
   /** With more keys than this, reading everything is cheaper. */
-  readonly most: number;
-  /** Its keys that match only if they are sent. With any, the supply has to be sent, and with none it is passed over. */
-  readonly aliases?: Supply | undefined;
+  readonly maxKeys: number;
+  /** The keys that match only if they are sent. If there is one, all keys have to be sent; if none, they are skipped. */
+  readonly aliases?: ValueSource | undefined;
 }
 
 interface StepBase {
@@ -53,7 +53,7 @@ interface StepBase {
   /** The leaves of the plan that read what this step fetches. */
   readonly leaves: readonly Leaf[];
   /** Tried in order, until one has few enough keys. */
-  readonly keys: readonly KeySupply[];
+  readonly keys: readonly KeySource[];
 }
 
 /** A source runs a part of the query. */
@@ -73,7 +73,7 @@ export interface ScanStep extends StepBase {
   /** Any `rows` rows that pass `where` are enough. */
   readonly limit?: Readonly<{ rows: number; where: readonly Expr[] }> | undefined;
   /** A value for each required column, in the table's order. */
-  readonly inputs?: Supply | undefined;
+  readonly inputs?: ValueSource | undefined;
   /** The step before this one for the same table. What that one asked for is not asked again. */
   readonly earlier?: ScanStep | undefined;
 }
@@ -92,7 +92,7 @@ export interface RunPlan {
   readonly outputs?: readonly Expr[];
   readonly ids: Ids;
   /** Why more did not go to the sources. */
-  readonly remarks: readonly string[];
+  readonly notes: readonly string[];
 }
 
 // How the rows that steps fetch, in columns `c0`, `c1`, ..., are put in the place of a plan's leaves or a text's tables.

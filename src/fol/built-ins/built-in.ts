@@ -24,11 +24,11 @@ export interface BuiltIn {
   readonly args: readonly Readonly<{ name: string; sort: ArgumentSort }>[];
   /** The first whose arguments are known is used. What it produces is compared with any others that are known. */
   readonly modes: readonly Mode[];
-  /** It can produce many rows, so any other way of binding its variable is better. */
+  /** The relation can produce many rows, so any other way of binding its variable is better. */
   readonly enumerates?: boolean;
-  /** It produces one of several values that it would accept, as "3-4" for "03:04", so it had better test. */
+  /** The relation produces one of several values that it would accept, as "3-4" for "03:04", so it had better test. */
   readonly picksOne?: boolean;
-  /** It holds of NULL, and produces a value only where nothing else can. */
+  /** The relation holds of NULL, and produces a value only where nothing else can. */
   readonly takesNull?: boolean;
 }
 

@@ -1,5 +1,5 @@
 import { decimalShape, isFloat, widens } from "../../protocol/sql-types.js";
-import { compare, describe, isInteger, Misfit, typed, type Value } from "../values.js";
+import { compare, describe, isInteger, TypeMismatch, typed, type Value } from "../values.js";
 import { type BuiltIn, builtIn, pickingOne, test } from "./built-in.js";
 
 const EARTH_KM = 6378;
@@ -21,7 +21,7 @@ function finite(value: Value): string {
   return isExact(value) ? value.sql : `CASE WHEN isfinite(${double(value)}) THEN ${value.sql} END`;
 }
 
-/** With room for a result: DuckDB computes in the operands' type, so 100 + 100 overflows a TINYINT. */
+/** The value widened for a result: DuckDB computes in the operands' type, so 100 + 100 overflows a TINYINT. */
 function operand(value: Value): Value {
   const { sql, type } = value;
   // Under a sign, a parameter does not take the other operand's type, so an integer can be multiplied by 1.5.
@@ -29,8 +29,8 @@ function operand(value: Value): Value {
   if (type === undefined) return value;
   const decimal = decimalShape(type);
   const integer = widens(type, "BIGINT") ? "BIGINT" : "HUGEINT";
-  const roomy = decimal ? `DECIMAL(38,${decimal.scale})` : isInteger(value) ? integer : type;
-  return roomy === type ? value : typed(`CAST(${sql} AS ${roomy})`, roomy);
+  const widened = decimal ? `DECIMAL(38,${decimal.scale})` : isInteger(value) ? integer : type;
+  return widened === type ? value : typed(`CAST(${sql} AS ${widened})`, widened);
 }
 
 function calculate(a: Value, operator: "+" | "-" | "*", b: Value): Value {
@@ -59,7 +59,7 @@ function order(operator: string): BuiltIn {
     const ordered = ["any", "number", "date", "time", "interval"];
     if (ordered.includes(a.sort) || ordered.includes(b.sort)) return compare(a, operator, b);
     const hint = a.sort === "text" ? "; string-greaterp orders text" : "";
-    throw new Misfit(`it orders numbers, dates and times, and this is ${describe(a)}${hint}`);
+    throw new TypeMismatch(`it orders numbers, dates and times, and this is ${describe(a)}${hint}`);
   });
 }
 

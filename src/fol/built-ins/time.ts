@@ -1,4 +1,4 @@
-import { asText, describe, Misfit, type Value } from "../values.js";
+import { asText, describe, TypeMismatch, type Value } from "../values.js";
 import { type BuiltIn, builtIn, pickingOne } from "./built-in.js";
 import { bigint, double, whole } from "./numbers.js";
 import { text } from "./text.js";
@@ -11,7 +11,7 @@ const NOW = bigint(`floor(epoch(now())) + ${UNIX_EPOCH}`);
 /** Text that matches `pattern`, with `separator` for each non-digit. Any other text becomes empty. */
 function respelled(value: Value, what: string, pattern: string, separator: string): string {
   if (value.sort !== "text" && value.sort !== "any")
-    throw new Misfit(`it takes ${what}, and this is ${describe(value)}`);
+    throw new TypeMismatch(`it takes ${what}, and this is ${describe(value)}`);
   return `regexp_replace(regexp_extract(${asText(value).sql}, '^${pattern}$'), '\\D', '${separator}', 'g')`;
 }
 
@@ -115,7 +115,7 @@ export const TIME: readonly BuiltIn[] = [
         const midnight = `TRY_CAST(printf('%04d-%d-%d', ${whole(yr)}, ${whole(mon)}, ${whole(day)}) AS DATE)`;
         const time = `${whole(hr)} * 3600 + ${whole(min)} * 60 + ${whole(sec)}`;
         const ut = bigint(`(${midnight} - DATE '1900-01-01') * ${DAY} + ${time} + ${secondsWest(tz)}`);
-        const upTo = (field: Value, most: number) => `${whole(field)} BETWEEN 0 AND ${most}`;
+        const upTo = (field: Value, max: number) => `${whole(field)} BETWEEN 0 AND ${max}`;
         return { values: { ut, wd: weekday(midnight) }, where: [upTo(sec, 59), upTo(min, 59), upTo(hr, 23)] };
       },
     },

@@ -1,7 +1,7 @@
 import { hash } from "node:crypto";
 import type { Batch } from "../../connectors/contract.js";
 import type { Database } from "../../duckdb/database.js";
-import { runError } from "../../engine/execution/run-error.js";
+import { runError } from "../../engine/execution/failures.js";
 import type { Changes, CountedRow, JsonRow } from "../../engine/statement.js";
 
 // Rows as their JSON text, on their way into DuckDB and out of it.

@@ -1,30 +1,30 @@
 import type { CountedRow, Cursor, JsonRow } from "../../engine/statement.js";
 import { SMALL_BYTES } from "./multiset.js";
 
-const ROWS_AT_ONCE = 8192;
-/** What a row takes beside its text, until it is a line of an answer. */
+const FETCH_ROWS = 8192;
+/** What a row takes beside its text, until it is a line of a result. */
 const ROW_BYTES = 64;
 
-/** A small result: its rows in order, a line each. Two are equal bags exactly when they are equal texts. */
-export type Answer = string;
+/** A small result: its rows in order, a line each. Two are equal multisets exactly when they are equal texts. */
+export type SmallResult = string;
 
 type Pages = AsyncIterable<readonly CountedRow[]>;
 
 /** `rows` is sorted in place. */
-function answerOf(rows: JsonRow[]): Answer {
+function resultOf(rows: JsonRow[]): SmallResult {
   return rows.length === 1 ? (rows[0] as JsonRow) : rows.sort().join("\n");
 }
 
-function rowsOf(answer: Answer): JsonRow[] {
-  return answer === "" ? [] : answer.split("\n");
+function rowsOf(result: SmallResult): JsonRow[] {
+  return result === "" ? [] : result.split("\n");
 }
 
-export async function* pagesOf(answer: Answer): Pages {
-  if (answer !== "") yield rowsOf(answer).map((row) => [row, 1]);
+export async function* pagesOf(result: SmallResult): Pages {
+  if (result !== "") yield rowsOf(result).map((row) => [row, 1]);
 }
 
-export function difference(before: Answer, after: Answer): { added: JsonRow[]; deleted: JsonRow[] } {
-  const isOneRow = (answer: Answer) => answer !== "" && !answer.includes("\n");
+export function difference(before: SmallResult, after: SmallResult): { added: JsonRow[]; deleted: JsonRow[] } {
+  const isOneRow = (result: SmallResult) => result !== "" && !result.includes("\n");
   if (before !== after && isOneRow(before) && isOneRow(after)) return { added: [after], deleted: [before] };
   const [old, added, deleted] = [rowsOf(before), [] as JsonRow[], [] as JsonRow[]];
   let at = 0;
@@ -36,31 +36,34 @@ export function difference(before: Answer, after: Answer): { added: JsonRow[]; d
   return { added, deleted: deleted.concat(old.slice(at)) };
 }
 
-/** The answer that the pages hold, if it takes at most `mostBytes`. Otherwise the same pages, for the caller to `return`. */
-export async function collect(pages: Pages, mostBytes: number): Promise<Answer | Pages> {
+/** The result that the pages hold, if it takes at most `maxBytes`. Otherwise the same pages, for the caller to `return`. */
+export async function collect(pages: Pages, maxBytes: number): Promise<SmallResult | Pages> {
   const iterator = pages[Symbol.asyncIterator]();
   const read: (readonly CountedRow[])[] = [];
   let bytes = 0;
   for (let next = await iterator.next(); !next.done; next = await iterator.next()) {
     read.push(next.value);
     for (const [row, count] of next.value) bytes += (row.length + 1) * count;
-    if (bytes <= mostBytes) continue;
+    if (bytes <= maxBytes) continue;
     const again: AsyncIterator<readonly CountedRow[]> = {
       next: async () => (read.length > 0 ? { value: read.shift() ?? [] } : iterator.next()),
       return: async () => iterator.return?.() ?? { done: true, value: undefined },
     };
     return { [Symbol.asyncIterator]: () => again };
   }
-  return answerOf(read.flat().flatMap(([row, count]) => Array<JsonRow>(count).fill(row)));
+  return resultOf(read.flat().flatMap(([row, count]) => Array<JsonRow>(count).fill(row)));
 }
 
-/** Sorts rows that start with a member's place into its answer, which is undefined if it is too large for the heap. */
-export async function answersOf(
+/**
+ * Splits a batch's rows, which start with a member's index, into each member's result. That is undefined if it is too
+ * large for the heap.
+ */
+export async function readResults(
   cursor: Cursor,
   members: number,
   budget: { free: number },
   signal: AbortSignal,
-): Promise<(Answer | undefined)[]> {
+): Promise<(SmallResult | undefined)[]> {
   const rows = new Array<JsonRow[] | undefined>(members).fill(undefined);
   const bytes = new Float64Array(members);
   let held = 0;
@@ -70,7 +73,7 @@ export async function answersOf(
   };
   try {
     for (let exhausted = false; !exhausted; ) {
-      const batch = await cursor.next(ROWS_AT_ONCE, signal, { maxBytes: 16 * SMALL_BYTES });
+      const batch = await cursor.next(FETCH_ROWS, signal, { maxBytes: 16 * SMALL_BYTES });
       exhausted = batch.exhausted;
       for (const numbered of batch.rows) {
         const comma = numbered.indexOf(",");
@@ -89,7 +92,7 @@ export async function answersOf(
         }
       }
     }
-    return rows.map((own, at) => (own ? answerOf(own) : bytes[at] === 0 ? "" : undefined));
+    return rows.map((own, at) => (own ? resultOf(own) : bytes[at] === 0 ? "" : undefined));
   } finally {
     budget.free += held;
   }

@@ -4,7 +4,7 @@ import { DuckDbError } from "../../duckdb/error.js";
 import type { ActiveConnector } from "../../engine/connectors/active-connectors.js";
 import type { QueryRunner } from "../../engine/execution/query-runner.js";
 import { Run } from "../../engine/execution/run.js";
-import { positionalNames } from "../../engine/execution/spool.js";
+import { positionalNames } from "../../engine/execution/stage.js";
 import { type Leaf, useTables } from "../../engine/planner/leaves.js";
 import { planRun } from "../../engine/planner/plan-run.js";
 import type { RunPlan, ScanStep, Step } from "../../engine/planner/steps.js";
@@ -12,15 +12,15 @@ import { inputsOf, nodesOf, type Plan } from "../../plan/plan.js";
 import { messageOf, RpcError } from "../../protocol/errors.js";
 import { linkedController, untilAborted } from "../../util/abort.js";
 import type { Term } from "../baselines/baseline.js";
-import type { PollEnvironment } from "../environment.js";
-import { type Shift, TableCopy, type Update } from "./table-copy.js";
+import type { PollDeps } from "../deps.js";
+import { type CopyDelta, TableCopy, type Update } from "./table-copy.js";
 
 /** A run over copies, and what it took to bring each of them up to date. */
 export type CopiedRun = Readonly<{
   run: Run;
   updates: ReadonlyMap<Step, Readonly<{ copy: TableCopy; update: Update }>>;
   /** How often the copies have been updated, or begun to be. */
-  turn?: number;
+  generation?: number;
 }>;
 
 /** The query's plan if `connectors` only scan their tables, with no keys from joins, and `scan` answers for them. */
@@ -28,13 +28,13 @@ export async function planOverCopies(
   { bound, parameters }: QueryRunner,
   connectors: ReadonlySet<string>,
   scan: Reader["scan"],
-  environment: PollEnvironment,
+  deps: PollDeps,
   signal: AbortSignal,
 ): Promise<Readonly<{ plan: RunPlan; now: Date; originals: ReadonlyMap<ActiveConnector, ActiveConnector> }>> {
   const now = new Date();
-  const used = await useTables(bound.tables, true, environment.catalog, signal);
+  const used = await useTables(bound.tables, true, deps.catalog, signal);
   const read = async () => ({ scan, close: async () => {} });
-  const standIns = new Map(
+  const proxies = new Map(
     used
       .filter(({ active }) => connectors.has(active.name))
       .map(({ active }) => {
@@ -42,24 +42,24 @@ export async function planOverCopies(
         return [active, { ...active, source }] as const;
       }),
   );
-  const replaced = new Map(used.map((each) => [each, { ...each, active: standIns.get(each.active) ?? each.active }]));
+  const replaced = new Map(used.map((each) => [each, { ...each, active: proxies.get(each.active) ?? each.active }]));
   const tables = used.map((each) => replaced.get(each) ?? each);
-  const plan = await planRun({ bound, tables, parameters, now }, environment, signal);
-  return { plan, now, originals: new Map([...standIns].map(([original, standIn]) => [standIn, original])) };
+  const plan = await planRun({ bound, tables, parameters, now }, deps, signal);
+  return { plan, now, originals: new Map([...proxies].map(([original, proxy]) => [proxy, original])) };
 }
 
 /** Copies of all that one query reads from some databases, and runs of the query over them. */
 export class Copies {
   readonly #query: QueryRunner;
   readonly #connectors: ReadonlySet<string>;
-  readonly #environment: PollEnvironment;
+  readonly #deps: PollDeps;
   #copies = new Map<string, TableCopy>();
-  #turn = 0;
+  #generation = 0;
 
-  constructor(query: QueryRunner, connectors: ReadonlySet<string>, environment: PollEnvironment) {
+  constructor(query: QueryRunner, connectors: ReadonlySet<string>, deps: PollDeps) {
     this.#query = query;
     this.#connectors = connectors;
-    this.#environment = environment;
+    this.#deps = deps;
   }
 
   get rows(): number {
@@ -75,20 +75,14 @@ export class Copies {
       const select = `SELECT ${positionalNames(columns)} FROM ${found.copy.name}`;
       yield { kind: "file", select } as const;
     }
-    const { plan, now, originals } = await planOverCopies(
-      this.#query,
-      this.#connectors,
-      scan,
-      this.#environment,
-      signal,
-    );
+    const { plan, now, originals } = await planOverCopies(this.#query, this.#connectors, scan, this.#deps, signal);
     const steps = plan.steps.filter((step): step is ScanStep => originals.has(step.active));
     const copies = await this.#copiesFor(steps);
 
-    const turn = ++this.#turn;
+    const generation = ++this.#generation;
     // One connector at a time, so that no connection is held while another is waited for.
-    for (const [standIn, { source }] of originals) {
-      const own = [...copies].filter(([step]) => step.active === standIn);
+    for (const [proxy, { source }] of originals) {
+      const own = [...copies].filter(([step]) => step.active === proxy);
       const tables = own.map(([step]) => step.used.table);
       const reading = linkedController(signal);
       const opening = source.read(reading.signal, { scanned: tables, tables, runs: true });
@@ -99,17 +93,17 @@ export class Copies {
         }
       } catch (error) {
         signal.throwIfAborted();
-        if (isSnapshotConflict(error)) throw standIn.failure(error);
+        if (isSnapshotConflict(error)) throw proxy.failure(error);
         // These are the engine's own, and hold no secret.
         if (error instanceof DuckDbError || error instanceof RpcError) throw error;
-        throw new Error(`${standIn.name}: ${standIn.redact(messageOf(error))}`);
+        throw new Error(`${proxy.name}: ${proxy.redact(messageOf(error))}`);
       } finally {
         reading.abort(new Error("the rows are no longer wanted"));
         reading.detach();
         void opening.then((reader) => reader.close()).catch(() => {});
       }
     }
-    return { run: new Run(plan, now, this.#environment), updates, turn };
+    return { run: new Run(plan, now, this.#deps), updates, generation };
   }
 
   /** Never throws. */
@@ -124,7 +118,7 @@ export class Copies {
     const copies = steps.map((step) => {
       let key = JSON.stringify([step.used.found.sqlName, step.columns.map(({ name, type }) => [name, type])]);
       while (this.#copies.has(key)) key += "'";
-      const copy = before.get(key) ?? new TableCopy(this.#environment);
+      const copy = before.get(key) ?? new TableCopy(this.#deps);
       before.delete(key);
       this.#copies.set(key, copy);
       return [step, copy] as const;
@@ -158,14 +152,14 @@ function passesRows(node: Plan, input: number): boolean {
   return ["select", "project", "sort", "unnest"].includes(node.kind);
 }
 
-/** `sql` is the query over the copies, and `shifts` has those that changed, by their names. */
-export function termsOf(sql: string, shifts: ReadonlyMap<string, Shift>): Term[] {
+/** `sql` is the query over the copies, and `deltas` has those that changed, by their names. */
+export function termsOf(sql: string, deltas: ReadonlyMap<string, CopyDelta>): Term[] {
   const over = (...subqueries: (readonly [name: string, rows: string])[]) =>
     subqueries.reduce((text, [name, rows]) => text.replaceAll(name, rows), sql);
-  const all = [...shifts];
+  const all = [...deltas];
   return all.flatMap(([name, { added, removed }], at): Term[] => {
     const earlier = all.slice(0, at).map(([each, { kept }]) => [each, kept] as const);
-    const old = all.slice(at + 1).map(([each, shift]) => [each, `(${shift.kept} UNION ALL ${shift.removed})`] as const);
+    const old = all.slice(at + 1).map(([each, delta]) => [each, `(${delta.kept} UNION ALL ${delta.removed})`] as const);
     return [
       { sql: over(...earlier, [name, added]), sign: 1 },
       { sql: over(...earlier, [name, removed], ...old), sign: -1 },

@@ -6,32 +6,32 @@ import type { Step } from "../../engine/planner/steps.js";
 import { nodesOf } from "../../plan/plan.js";
 import { messageOf } from "../../protocol/errors.js";
 import { Backoff } from "../../util/backoff.js";
-import type { PollEnvironment } from "../environment.js";
+import type { PollDeps } from "../deps.js";
 import { type CopiedRun, Copies } from "./copies.js";
 
 // Whether a poll should keep copies of a database's tables. Checksums make the database read every row that a scan
-// covers, so they pay only where a plain poll moves a good part of those rows.
+// covers, so they save work only where a plain poll moves a good part of those rows.
 
 /** Fewer rows are fetched and compared in less time than it takes to keep a copy up to date. */
 const MIN_ROWS = 5000;
 /** Fetching and comparing a row costs about as much as hashing this many in MySQL, and more in PostgreSQL. */
-const HASHED_ROWS_A_FETCH = 4;
-/** A guess, for a table that has not been read. */
+const HASHES_PER_FETCH = 4;
+/** The assumed size of a value, for a table that has not been read. */
 const VALUE_BYTES = 12;
 
 /** What a plain poll fetches from one connector. */
 export type Fetch = Readonly<{ rows: number; bytes: number }>;
 
-/** Copies pay once a plain poll fetches `leastRows`. They then hold up to `mostRows`, if that is given. */
-export type Prospect =
-  Readonly<{ ok: true; leastRows: number; mostRows: number | undefined }> | Readonly<{ ok: false; reason: string }>;
+/** Copies save work once a plain poll fetches `minRows`. They then hold up to `maxRows`, if that is given. */
+export type CopyEstimate =
+  Readonly<{ ok: true; minRows: number; maxRows: number | undefined }> | Readonly<{ ok: false; reason: string }>;
 
 export function stepsByConnector(steps: readonly Step[]): Map<ActiveConnector, Step[]> {
   return new Map(steps.map(({ active }) => [active, steps.filter((step) => step.active === active)]));
 }
 
 /** `steps` are all that a plain poll asks of `active`. */
-export function prospectOf({ source }: ActiveConnector, steps: readonly Step[]): Prospect {
+export function estimateCopies({ source }: ActiveConnector, steps: readonly Step[]): CopyEstimate {
   if (!source.whyNoChecksums) return { ok: false, reason: "it has no checksums" };
   const tables = steps.flatMap(tablesOf);
   const reasons = tables.map(({ table }) => source.whyNoChecksums?.(table));
@@ -39,21 +39,21 @@ export function prospectOf({ source }: ActiveConnector, steps: readonly Step[]):
   // A table with no checksums is fetched whole at every poll, which will do for a small one beside large ones.
   const [reason] = reasons.filter((each, at) => each && (reasons.every(Boolean) || (sizes[at] ?? 0) >= MIN_ROWS));
   if (reason) return { ok: false, reason };
-  if (steps.every(onlyFilters)) return { ok: true, leastRows: MIN_ROWS, mostRows: undefined };
+  if (steps.every(onlyFilters)) return { ok: true, minRows: MIN_ROWS, maxRows: undefined };
 
-  const mostRows = sizes.reduce((sum, rows) => sum + rows, 0);
-  if (!Number.isFinite(mostRows)) return { ok: false, reason: "the size of a table is not known" };
-  const leastRows = Math.max(MIN_ROWS, Math.ceil(mostRows / HASHED_ROWS_A_FETCH));
-  return { ok: true, leastRows, mostRows };
+  const maxRows = sizes.reduce((sum, rows) => sum + rows, 0);
+  if (!Number.isFinite(maxRows)) return { ok: false, reason: "the size of a table is not known" };
+  const minRows = Math.max(MIN_ROWS, Math.ceil(maxRows / HASHES_PER_FETCH));
+  return { ok: true, minRows, maxRows };
 }
 
-/** `room` is the bytes that copies may take. */
-export function pays(prospect: Prospect, { rows, bytes }: Fetch, room: number): boolean {
-  return prospect.ok && rows >= prospect.leastRows && (bytes * (prospect.mostRows ?? rows)) / rows <= room;
+/** `freeBytes` is the bytes that copies may take. */
+export function isWorthCopying(estimate: CopyEstimate, { rows, bytes }: Fetch, freeBytes: number): boolean {
+  return estimate.ok && rows >= estimate.minRows && (bytes * (estimate.maxRows ?? rows)) / rows <= freeBytes;
 }
 
 /** What the steps fetch, if that can be told without running them: they read whole tables. */
-export function foreseen(steps: readonly Step[]): Fetch | undefined {
+export function estimateFetch(steps: readonly Step[]): Fetch | undefined {
   const whole = (step: Step) =>
     onlyFilters(step) &&
     (step.kind === "scan"
@@ -74,7 +74,7 @@ function tablesOf(step: Step): UsedTable[] {
   return leavesOf(step.leaf.query.plan).flatMap((leaf) => (isTable(leaf) ? leaf.used : []));
 }
 
-/** Whether it fetches the very rows that a copy would hold, however large their table is. */
+/** Whether the step fetches the very rows that a copy would hold, however large their table is. */
 function onlyFilters(step: Step): boolean {
   if (step.keys.length > 0) return false;
   if (step.kind === "scan") return !step.limit;
@@ -90,37 +90,37 @@ function onlyFilters(step: Step): boolean {
 /** Copies that had to be fetched whole this often in a row cost more than they save. */
 const MAX_WHOLE_FETCHES = 3;
 /** How many polls go the plain way after copies were given up. It doubles each time that they do not last. */
-const FIRST_REST = 4;
-const MAX_REST = 256;
+const FIRST_COOLDOWN = 4;
+const MAX_COOLDOWN = 256;
 /** Copies that have grown or shrunk this many times over are decided on again. */
 const DRIFT = 4;
 
 /** Decides, from what one query's polls cost, whether they keep copies of tables. */
-export class CopyKeeper {
+export class CopyPolicy {
   copies: Copies | undefined;
   readonly #query: QueryRunner;
-  readonly #environment: PollEnvironment;
+  readonly #deps: PollDeps;
   #firstRows: number | undefined;
   #wholeFetches = 0;
-  #rest = 0;
+  #cooldown = 0;
   /** In polls, not milliseconds. */
-  readonly #backoff = new Backoff(FIRST_REST, MAX_REST);
+  readonly #backoff = new Backoff(FIRST_COOLDOWN, MAX_COOLDOWN);
   #observed = false;
 
-  constructor(query: QueryRunner, environment: PollEnvironment) {
+  constructor(query: QueryRunner, deps: PollDeps) {
     this.#query = query;
-    this.#environment = environment;
+    this.#deps = deps;
   }
 
-  /** With a plain run that has not fetched yet. */
-  foresee(run: Run): void {
-    if (!this.#observed) this.#consider(run, foreseen);
+  /** Call it with a plain run that has not fetched yet. Its estimates may start the copies before the first poll. */
+  onPlanned(run: Run): void {
+    if (!this.#observed) this.#consider(run, estimateFetch);
   }
 
-  /** With a plain run that has succeeded. */
-  observe(run: Run): void {
+  /** Call it with a plain run that has succeeded. What it fetched may start the copies. */
+  onPlainPoll(run: Run): void {
     this.#observed = true;
-    if (this.#rest > 0 && --this.#rest > 0) return;
+    if (this.#cooldown > 0 && --this.#cooldown > 0) return;
     this.#consider(run, (steps) => {
       const stages = steps.flatMap((step) => run.fetched.get(step)?.stage ?? []);
       const sum = (figure: keyof Fetch) => stages.reduce((total, stage) => total + stage[figure], 0);
@@ -128,27 +128,30 @@ export class CopyKeeper {
     });
   }
 
-  /** After a poll over the copies has succeeded. */
-  async review({ updates }: CopiedRun): Promise<void> {
+  /** Call it after a poll over the copies has succeeded. It drops copies that no longer save work. */
+  async onCopiedPoll({ updates }: CopiedRun): Promise<void> {
     const rows = this.copies?.rows ?? 0;
     const replaced = [...updates.values()].filter(({ update }) => update === "replaced");
     const whole = replaced.reduce((sum, { copy }) => sum + copy.rows, 0) > rows / 2;
     if (this.#firstRows !== undefined) this.#wholeFetches = whole ? this.#wholeFetches + 1 : 0;
     if (!whole) this.#backoff.reset();
     this.#firstRows ??= rows;
-    if (this.#wholeFetches >= MAX_WHOLE_FETCHES) await this.#giveUp();
+    if (this.#wholeFetches >= MAX_WHOLE_FETCHES) await this.#suspend();
     else if (rows === 0 || rows > DRIFT * this.#firstRows || rows < this.#firstRows / DRIFT) await this.close();
   }
 
-  /** A poll over the copies has failed where a plain one did not. */
-  async blame(error: unknown): Promise<void> {
-    this.#environment.warn(`a poll read everything, since using checksums failed: ${messageOf(error)}`);
-    await this.#giveUp();
+  /** Call it when a poll over the copies has failed and a plain one has not. */
+  async onFailure(error: unknown): Promise<void> {
+    this.#deps.warn(`a poll read everything, since using checksums failed: ${messageOf(error)}`);
+    await this.#suspend();
   }
 
-  /** A poll over the copies was stopped. Filling them takes longer than a plain poll, and may never fit a time limit. */
-  async interrupted(): Promise<void> {
-    if (this.#firstRows === undefined) await this.#giveUp();
+  /**
+   * Call it when a poll over the copies was aborted. Filling them takes longer than a plain poll, and may never fit a
+   * time limit.
+   */
+  async onAbort(): Promise<void> {
+    if (this.#firstRows === undefined) await this.#suspend();
   }
 
   /** Never throws. */
@@ -160,19 +163,19 @@ export class CopyKeeper {
     await copies?.close();
   }
 
-  #giveUp(): Promise<void> {
-    this.#rest = this.#backoff.nextMs();
+  #suspend(): Promise<void> {
+    this.#cooldown = this.#backoff.nextMs();
     return this.close();
   }
 
   #consider(run: Run, fetchOf: (steps: readonly Step[]) => Fetch | undefined): void {
-    const { fast, copyBudget } = this.#environment;
+    const { fast, copyBudget } = this.#deps;
     if (!fast || this.copies) return;
-    const paying = [...stepsByConnector(run.plan.steps)].filter(([active, steps]) => {
+    const worthwhile = [...stepsByConnector(run.plan.steps)].filter(([active, steps]) => {
       const fetch = active.source.whyNoChecksums && fetchOf(steps);
-      return fetch && pays(prospectOf(active, steps), fetch, copyBudget.free);
+      return fetch && isWorthCopying(estimateCopies(active, steps), fetch, copyBudget.free);
     });
-    const names = new Set(paying.map(([active]) => active.name));
-    if (names.size > 0) this.copies = new Copies(this.#query, names, this.#environment);
+    const names = new Set(worthwhile.map(([active]) => active.name));
+    if (names.size > 0) this.copies = new Copies(this.#query, names, this.#deps);
   }
 }

@@ -1,14 +1,13 @@
 import type { Batch, Reader } from "../../connectors/contract.js";
-import { scanRequest } from "../../engine/execution/requests.js";
-import { type SpoolColumn, scanColumns } from "../../engine/execution/spool.js";
-import { Stage } from "../../engine/execution/stage.js";
+import { scanRequest } from "../../engine/execution/fetch-step.js";
+import { type SpoolColumn, Stage, scanColumns } from "../../engine/execution/stage.js";
 import type { ScanStep } from "../../engine/planner/steps.js";
-import { dropTables, newTableName, type PollEnvironment } from "../environment.js";
+import { dropTables, newTableName, type PollDeps } from "../deps.js";
 
 /** Some of a copy's rows were replaced. Each member is a subquery: the copy is `kept` and `added`, and was `kept` and `removed`. */
-export type Shift = Readonly<{ kept: string; added: string; removed: string }>;
+export type CopyDelta = Readonly<{ kept: string; added: string; removed: string }>;
 
-export type Update = "same" | "replaced" | Shift;
+export type Update = "same" | "replaced" | CopyDelta;
 
 const RANGE: SpoolColumn = { label: "range", type: "BIGINT" };
 
@@ -18,25 +17,25 @@ export class TableCopy {
   rows = 0;
   readonly #added = newTableName();
   readonly #removed = newTableName();
-  readonly #environment: PollEnvironment;
-  /** What vouches for the rows: the source's checksums, or a digest. Both are unset while the table is being changed. */
+  readonly #deps: PollDeps;
+  /** What identifies the rows: the source's checksums, or a digest. Both are unset while the table is being changed. */
   #checksums: unknown;
   #digest: string | undefined;
   #bytes = 0;
   /** DuckDB keeps a deleted row's memory until its table is dropped. */
   #deletedRows = 0;
 
-  constructor(environment: PollEnvironment) {
-    this.#environment = environment;
+  constructor(deps: PollDeps) {
+    this.#deps = deps;
   }
 
-  /** Brings it up to date. A `Shift` can be read until the next call. */
+  /** Brings the copy up to date. A `CopyDelta` can be read until the next call. */
   async update(step: ScanStep, reader: Reader, signal: AbortSignal): Promise<Update> {
     const { active, used } = step;
     const request = { ...scanRequest(step), limit: undefined };
     const columns = scanColumns(active, used.table, step.columns);
     if (!reader.compare || active.source.whyNoChecksums?.(used.table)) {
-      return this.#staged(columns, reader.scan(request, signal), (stage) => this.#replaceIfOther(stage, signal));
+      return this.#staged(columns, reader.scan(request, signal), (stage) => this.#replaceIfChanged(stage, signal));
     }
     const comparison = await reader.compare(request, this.#checksums, signal);
     const { changed } = comparison;
@@ -52,7 +51,7 @@ export class TableCopy {
         throw new Error(`the checksums counted ${comparison.rows} rows, and ${stage.rows} came`);
       this.#checksums = this.#digest = undefined;
       const inRanges = changed && `c${columns.length} IN (${changed.map(BigInt).join(", ")})`;
-      const update = await (inRanges ? this.#shift(stage, inRanges, signal) : this.#replace(stage, signal));
+      const update = await (inRanges ? this.#applyDelta(stage, inRanges, signal) : this.#replace(stage, signal));
       this.#checksums = comparison.checksums;
       return update;
     });
@@ -61,16 +60,16 @@ export class TableCopy {
   /** Never throws. */
   async close(): Promise<void> {
     this.#resize(0);
-    await dropTables(this.#environment.database, [this.name, this.#added, this.#removed]);
+    await dropTables(this.#deps.database, [this.name, this.#added, this.#removed]);
   }
 
-  /** It stops as soon as the batches alone are more than a copy may hold. */
+  /** Stages the batches for `use`. It throws as soon as they alone exceed the budget for copies. */
   async #staged(
     columns: readonly SpoolColumn[],
     batches: AsyncIterable<Batch>,
     use: (stage: Stage) => Promise<Update>,
   ): Promise<Update> {
-    const stage = new Stage(columns, this.#environment);
+    const stage = new Stage(columns, this.#deps);
     try {
       await stage.drain(batches, async () => this.#resize(Math.max(this.#bytes, stage.bytes)));
       return await use(stage);
@@ -79,7 +78,7 @@ export class TableCopy {
     }
   }
 
-  async #replaceIfOther(stage: Stage, signal: AbortSignal): Promise<Update> {
+  async #replaceIfChanged(stage: Stage, signal: AbortSignal): Promise<Update> {
     await stage.relation();
     const digest = await stage.digest();
     if (digest !== undefined && digest === this.#digest) return "same";
@@ -90,7 +89,7 @@ export class TableCopy {
   }
 
   async #replace(stage: Stage, signal: AbortSignal): Promise<Update> {
-    const { database } = this.#environment;
+    const { database } = this.#deps;
     await dropTables(database, [this.name]);
     await database.all(`CREATE TABLE ${this.name} AS ${await stage.relation()}`, { signal });
     [this.rows, this.#deletedRows] = [stage.rows, 0];
@@ -98,8 +97,8 @@ export class TableCopy {
     return "replaced";
   }
 
-  async #shift(stage: Stage, inRanges: string, signal: AbortSignal): Promise<Update> {
-    const run = async (sql: string) => Number((await this.#environment.database.all(sql, { signal }))[0]?.[0]);
+  async #applyDelta(stage: Stage, inRanges: string, signal: AbortSignal): Promise<Update> {
+    const run = async (sql: string) => Number((await this.#deps.database.all(sql, { signal }))[0]?.[0]);
     const { name } = this;
     await run(`CREATE OR REPLACE TABLE ${this.#added} AS ${await stage.relation()}`);
     const removed = await run(`CREATE OR REPLACE TABLE ${this.#removed} AS FROM ${name} WHERE ${inRanges}`);
@@ -121,7 +120,7 @@ export class TableCopy {
   }
 
   #resize(bytes: number): void {
-    const { copyBudget } = this.#environment;
+    const { copyBudget } = this.#deps;
     if (bytes - this.#bytes > copyBudget.free) throw new Error("the copies would pass poll-copies-limit");
     copyBudget.free -= bytes - this.#bytes;
     this.#bytes = bytes;

@@ -3,34 +3,34 @@ import { ErrorCode, RpcError } from "../../protocol/errors.js";
 import { linkedController } from "../../util/abort.js";
 import { Waiter } from "../../util/waiter.js";
 
-export const UNWANTED = new RpcError(ErrorCode.cancelled, "no poll is waiting for these rows");
+export const ABANDONED = new RpcError(ErrorCode.cancelled, "no poll is waiting for these rows");
 const MAX_GATHERING_MS = 50;
 
 /** One poll's wait for shared work. When its signal aborts it fails at once, and alone. */
-export class Request<T> extends Waiter<T> {
-  effort: Effort | undefined;
+export class PollRequest<T> extends Waiter<T> {
+  work: SharedWork | undefined;
 
   protected override ended(): void {
-    this.effort?.leave();
+    this.work?.leave();
   }
 }
 
 /** Work for some requests. Its signal aborts once all of them have ended, whatever ended them. */
-export class Effort {
+export class SharedWork {
   readonly controller = linkedController();
-  readonly #whole: Effort | undefined;
+  readonly #parent: SharedWork | undefined;
   #open: number;
 
-  /** The requests are open. If they also wait for an earlier effort, that is `whole`. */
-  constructor(requests: readonly Pick<Request<never>, "effort">[], whole?: Effort) {
-    this.#whole = whole;
+  /** Every request has to be open. If they also wait for earlier work, that is `parent`. */
+  constructor(requests: readonly Pick<PollRequest<never>, "work">[], parent?: SharedWork) {
+    this.#parent = parent;
     this.#open = requests.length;
-    for (const request of requests) request.effort = this;
+    for (const request of requests) request.work = this;
   }
 
   leave(): void {
-    if (--this.#open === 0) this.controller.abort(UNWANTED);
-    this.#whole?.leave();
+    if (--this.#open === 0) this.controller.abort(ABANDONED);
+    this.#parent?.leave();
   }
 }
 
@@ -44,6 +44,6 @@ export async function gather(missing: () => number, quietMs: number): Promise<vo
   }
 }
 
-export function stillOpen<T extends Readonly<{ open: boolean }>>(requests: readonly T[]): T[] {
+export function openRequests<T extends Readonly<{ open: boolean }>>(requests: readonly T[]): T[] {
   return requests.filter((request) => request.open);
 }

@@ -2,68 +2,67 @@ import type { Batch, Column, Reader, Reads, ScanRequest } from "../../connectors
 import { quoteName } from "../../duckdb/quote.js";
 import type { FoundTable } from "../../engine/catalog/catalog.js";
 import type { ActiveConnector } from "../../engine/connectors/active-connectors.js";
-import type { Environment } from "../../engine/execution/run.js";
-import { scanColumns } from "../../engine/execution/spool.js";
-import { Stage } from "../../engine/execution/stage.js";
+import type { EngineDeps } from "../../engine/execution/run.js";
+import { Stage, scanColumns } from "../../engine/execution/stage.js";
 import type { ScanStep, Step } from "../../engine/planner/steps.js";
 import { linkedController, untilAborted } from "../../util/abort.js";
-import type { PollEnvironment } from "../environment.js";
-import { UNWANTED } from "./requests.js";
+import type { PollDeps } from "../deps.js";
+import { ABANDONED } from "./requests.js";
 
 /** The longest that a poll waits for others that read the same table. */
 const TIMEOUT_MS = 200;
 
-/** A run that is about to read. It is told which of its steps others have too. */
-type Arrival = Readonly<{
+/** A run that is about to read. `proceed` is called with those of its steps that other runs share. */
+type PendingRead = Readonly<{
   active: ActiveConnector;
   steps: readonly ScanStep[];
 
-  proceed(common: ReadonlyMap<ScanStep, CommonScan>): void;
+  proceed(common: ReadonlyMap<ScanStep, SharedScan>): void;
 }>;
 
 /** The polls over one connector that are under way and have not begun to read. */
-interface Party {
+interface ReadGroup {
   polls: number;
   /** How many of them use each table. */
   readonly tables: Map<string, number>;
-  readonly arrivals: Arrival[];
+  readonly pending: PendingRead[];
   timer?: NodeJS.Timeout;
 }
 
 /** Makes one scan of those that polls due together would each make of a table, with the columns of them all. */
 export class SharedReads {
-  readonly #parties = new Map<string, Party>();
-  readonly #environment: Environment;
+  readonly #groups = new Map<string, ReadGroup>();
+  readonly #deps: EngineDeps;
 
-  constructor(environment: Environment) {
-    this.#environment = environment;
+  constructor(deps: EngineDeps) {
+    this.#deps = deps;
   }
 
-  /** Has others wait for `poll`, which may read `tables`. */
+  /** Registers `poll`, which may read `tables`, so that other polls of those tables wait to share its scans. */
   async during<T>(tables: readonly FoundTable[], poll: () => Promise<T>): Promise<T> {
     const remote = tables.filter(({ describedBy }) => !describedBy.source.local);
-    const leavings = [...new Set(remote.map(({ connector }) => connector))].map((connector) => {
-      const party: Party = this.#parties.get(connector) ?? { polls: 0, tables: new Map(), arrivals: [] };
+    const releases = [...new Set(remote.map(({ connector }) => connector))].map((connector) => {
+      const group: ReadGroup = this.#groups.get(connector) ?? { polls: 0, tables: new Map(), pending: [] };
       const names = new Set(remote.filter((found) => found.connector === connector).map(({ sqlName }) => sqlName));
       const count = (change: number) => {
-        party.polls += change;
-        for (const name of names) party.tables.set(name, (party.tables.get(name) ?? 0) + change);
+        group.polls += change;
+        for (const name of names) group.tables.set(name, (group.tables.get(name) ?? 0) + change);
       };
-      this.#parties.set(connector, party);
+      this.#groups.set(connector, group);
       count(1);
       return () => {
         count(-1);
-        if (party.arrivals.length >= party.polls) this.#release(connector, party);
+        if (group.pending.length >= group.polls) this.#release(connector, group);
       };
     });
     try {
       return await poll();
     } finally {
-      for (const leave of leavings) leave();
+      for (const release of releases) release();
     }
   }
 
-  /** In the place of `active.source.read`, for a run with these steps in that source. */
+  /** Replaces `active.source.read`, for a run with these steps in that source. */
   async open(
     active: ActiveConnector,
     steps: readonly Step[],
@@ -71,40 +70,40 @@ export class SharedReads {
 
     signal: AbortSignal,
   ): Promise<Reader> {
-    const party = this.#parties.get(active.name);
-    const wanted = shareable(active, steps).filter(({ used }) => (party?.tables.get(used.found.sqlName) ?? 0) > 1);
-    if (!party || wanted.length === 0) return active.source.read(signal, reads);
+    const group = this.#groups.get(active.name);
+    const wanted = shareable(active, steps).filter(({ used }) => (group?.tables.get(used.found.sqlName) ?? 0) > 1);
+    if (!group || wanted.length === 0) return active.source.read(signal, reads);
 
-    const common = await new Promise<ReadonlyMap<ScanStep, CommonScan>>((proceed) => {
-      party.arrivals.push({ active, steps: wanted, proceed });
-      party.timer ??= setTimeout(() => this.#release(active.name, party), TIMEOUT_MS);
-      if (party.arrivals.length >= party.polls) this.#release(active.name, party);
+    const common = await new Promise<ReadonlyMap<ScanStep, SharedScan>>((proceed) => {
+      group.pending.push({ active, steps: wanted, proceed });
+      group.timer ??= setTimeout(() => this.#release(active.name, group), TIMEOUT_MS);
+      if (group.pending.length >= group.polls) this.#release(active.name, group);
     });
     if (common.size === 0) return active.source.read(signal, reads);
     return readerOver(common, () => active.source.read(signal, reads), !!active.source.translate, signal);
   }
 
-  #release(connector: string, party: Party): void {
-    clearTimeout(party.timer);
-    if (this.#parties.get(connector) === party) this.#parties.delete(connector);
-    const arrivals = party.arrivals.splice(0);
+  #release(connector: string, group: ReadGroup): void {
+    clearTimeout(group.timer);
+    if (this.#groups.get(connector) === group) this.#groups.delete(connector);
+    const pending = group.pending.splice(0);
     const alike = new Map<string, ScanStep[]>();
-    for (const { active, steps } of arrivals) {
+    for (const { active, steps } of pending) {
       // The name may have been activated anew in between.
-      for (const step of active === arrivals[0]?.active ? steps : []) {
+      for (const step of active === pending[0]?.active ? steps : []) {
         const { sqlName } = step.used.found;
         const key = JSON.stringify([sqlName, step.used.table.columns.map(({ type }) => type), step.predicates]);
         alike.set(key, alike.get(key) ?? []);
         alike.get(key)?.push(step);
       }
     }
-    const scans = new Map<ScanStep, CommonScan>();
+    const scans = new Map<ScanStep, SharedScan>();
     for (const steps of alike.values()) {
-      const scan = steps.length > 1 && new CommonScan(steps, this.#environment);
+      const scan = steps.length > 1 && new SharedScan(steps, this.#deps);
       if (scan) for (const step of steps) scans.set(step, scan);
     }
-    for (const { steps, proceed } of arrivals) {
-      proceed(new Map(steps.flatMap((step) => (scans.has(step) ? [[step, scans.get(step) as CommonScan]] : []))));
+    for (const { steps, proceed } of pending) {
+      proceed(new Map(steps.flatMap((step) => (scans.has(step) ? [[step, scans.get(step) as SharedScan]] : []))));
     }
   }
 }
@@ -118,7 +117,7 @@ function shareable({ source }: ActiveConnector, steps: readonly Step[]): ScanSte
 
 /** A database is read at once, since connections are taken in the order in which readers are opened. */
 async function readerOver(
-  common: ReadonlyMap<ScanStep, CommonScan>,
+  common: ReadonlyMap<ScanStep, SharedScan>,
   open: () => Promise<Reader>,
   isDatabase: boolean,
   signal: AbortSignal,
@@ -129,7 +128,7 @@ async function readerOver(
     return own;
   };
   const close = async () => {
-    for (const scan of common.values()) scan.leave();
+    for (const scan of common.values()) scan.release();
     await own?.then((reader) => reader.close()).catch(() => {});
   };
   try {
@@ -163,24 +162,24 @@ interface Fetch {
 }
 
 /**
- * Steps of several runs that ask the same of one table. Each request is made once and kept whole, so that every run
- * reads it at its own pace, and none has taken a part of one that then fails.
+ * One scan for the steps of several runs that ask the same of one table. Each request is made once and kept whole, so
+ * that every run reads it at its own pace, and none has taken a part of one that then fails.
  */
-class CommonScan {
+class SharedScan {
   readonly #step: ScanStep;
   readonly #columns: readonly Column[];
-  readonly #environment: Environment;
+  readonly #deps: EngineDeps;
   readonly #fetches = new Map<string, Fetch>();
   readonly #stages: Stage[] = [];
-  #holders: number;
+  #references: number;
   #cells = 0;
 
-  /** `leave` has to be called for each step. */
-  constructor(steps: readonly ScanStep[], environment: Environment) {
+  /** `release` has to be called for each step. */
+  constructor(steps: readonly ScanStep[], deps: EngineDeps) {
     this.#step = steps[0] as ScanStep;
     this.#columns = [...new Map(steps.flatMap(({ columns }) => columns).map((each) => [each.name, each])).values()];
-    this.#environment = environment;
-    this.#holders = steps.length;
+    this.#deps = deps;
+    this.#references = steps.length;
   }
 
   /** Undefined if the read failed, and a column that this request does not want may be the cause. */
@@ -198,21 +197,21 @@ class CommonScan {
     } finally {
       if (--fetch.waiters === 0 && !fetch.ended) {
         this.#fetches.delete(key);
-        fetch.controller.abort(UNWANTED);
+        fetch.controller.abort(ABANDONED);
       }
     }
   }
 
-  leave(): void {
-    if (--this.#holders === 0) for (const stage of this.#stages) void stage.close();
+  release(): void {
+    if (--this.#references === 0) for (const stage of this.#stages) void stage.close();
   }
 
   #start(request: ScanRequest): Fetch {
     const controller = linkedController();
-    this.#holders++;
+    this.#references++;
     const recording = this.#record({ ...request, columns: this.#columns }, controller.signal).finally(() => {
       fetch.ended = true;
-      this.leave();
+      this.release();
     });
     const fetch: Fetch = { recording, controller, waiters: 0, ended: false };
     return fetch;
@@ -221,7 +220,7 @@ class CommonScan {
   async #record(request: ScanRequest, signal: AbortSignal): Promise<Recording> {
     const reader = await this.#step.active.source.read(signal, { scanned: [request.table], runs: false });
     const batches: Columns[] = [];
-    const stage = new Stage(scanColumns(this.#step.active, this.#step.used.table, this.#columns), this.#environment);
+    const stage = new Stage(scanColumns(this.#step.active, this.#step.used.table, this.#columns), this.#deps);
     this.#stages.push(stage);
     let staged = false;
     const keep = (batch: Batch) => {
@@ -254,16 +253,16 @@ class CommonScan {
     const verify = async () => {
       for (const file of stage.files) await file.verify?.();
     };
-    this.#holders++;
+    this.#references++;
     yield {
       kind: "file",
       select: `SELECT ${outputs.join(", ")} FROM (${relation})`,
       ...(stage.files.length > 0 && { verify }),
-      release: () => this.leave(),
+      release: () => this.release(),
     };
   }
 }
 
-export interface SharingEnvironment extends PollEnvironment {
+export interface SharingDeps extends PollDeps {
   readonly reads: SharedReads;
 }

@@ -2,7 +2,7 @@
 
 import { isKeyType } from "../../engine/planner/facts.js";
 import { isFloat, type SqlType } from "../../protocol/sql-types.js";
-import { childrenOf, type Node, nodeAt, nodesAt } from "../../sql/tree.js";
+import { childrenOf, type Node, nodeAt, nodesAt, someNode } from "../../sql/tree.js";
 
 /** DuckDB gives these NULL over no rows once they are correlated, and 0 otherwise. */
 const MISCOUNTED = /^(entropy|regr_count|approx_count_distinct)$/i;
@@ -14,18 +14,15 @@ const PLAIN_CLASSES = /^(COMPARISON|BETWEEN|CONJUNCTION|CAST|CASE|SUBQUERY)$/;
 const CAST_TEXT = /^((?:CAST\(){1,2})'([^']*(?:''[^']*)*)'( AS ([^()']+(?:\(\d+,\d+\))?)\)(?: AS TIMESTAMP\))?)$/;
 
 /** A value's SQL as `before`, a text and `after`. */
-export type Lifted = Readonly<{ before: string; text: string; after: string; type: SqlType }>;
+export type CastLiteral = Readonly<{ before: string; text: string; after: string; type: SqlType }>;
 
 /** Undefined for NULL, and for a value that SQL calls equal to a different one, since equal values share their work. */
-export function lift(value: string): Lifted | undefined {
+export function parseCastLiteral(value: string): CastLiteral | undefined {
   const [, before = "", quoted, after = "", type = ""] = CAST_TEXT.exec(value) ?? [];
   if (quoted === undefined) return undefined;
   const distinct = isFloat(type) ? !quoted.includes("-") || Math.fround(Number(quoted)) !== 0 : isKeyType(type);
   return distinct ? { before, text: quoted.replaceAll("''", "'"), after, type } : undefined;
 }
-
-const some = (node: Node, test: (part: Node) => boolean): boolean =>
-  test(node) || childrenOf(node).some((child) => some(child, test));
 
 /** What DuckDB does not decorrelate, or not rightly. */
 function isObstacle(node: Node): boolean {
@@ -49,15 +46,15 @@ function constantParts(node: Node): Node[] {
   }
   if ("modifiers" in node) return [...nodesAt(node, "modifiers"), ...nodesAt(node, "group_expressions")];
   if (!node.class || isPlain(node)) return [];
-  return childrenOf(node).filter((child) => !some(child, (part) => part.class === "COLUMN_REF"));
+  return childrenOf(node).filter((child) => !someNode(child, (part) => part.class === "COLUMN_REF"));
 }
 
-/** Whether it is a SELECT that aggregates without groups, and so has a row even over none. */
+/** Whether the node is a SELECT that aggregates without groups, and so has a row even over none. */
 function isTotal(node: Node, aggregates: ReadonlySet<string>): boolean {
   if (node.type !== "SELECT_NODE" || nodesAt(node, "group_expressions").length > 0) return false;
   const isAggregate = (part: Node) =>
     part.class === "FUNCTION" && aggregates.has(String(part.function_name).toLowerCase());
-  return Boolean(node.having) || afterGrouping(node).some((clause) => some(clause, isAggregate));
+  return Boolean(node.having) || afterGrouping(node).some((clause) => someNode(clause, isAggregate));
 }
 
 function afterGrouping(select: Node): Node[] {
@@ -70,14 +67,14 @@ function afterGrouping(select: Node): Node[] {
  * `aggregates` names the functions that are.
  */
 export function varyingParameters(statement: Node, aggregates: ReadonlySet<string>): Set<number> {
-  if (some(statement, isObstacle)) return new Set();
+  if (someNode(statement, isObstacle)) return new Set();
   // Once it is correlated, DuckDB loses a total's row over no rows if a DISTINCT or a UNION is above it.
   const root = nodeAt(statement, "node");
   const isAbove = (part: Node) => part.type === "DISTINCT_MODIFIER" || part.class === "SUBQUERY";
-  const isSafe = (node: Node) => node === root && !afterGrouping(node).some((clause) => some(clause, isAbove));
+  const isSafe = (node: Node) => node === root && !afterGrouping(node).some((clause) => someNode(clause, isAbove));
   const mayLoseRow = (node: Node) => isTotal(node, aggregates) && !isSafe(node);
   // Such a total could read a named query.
-  const guarded = some(statement, mayLoseRow);
+  const guarded = someNode(statement, mayLoseRow);
   const isGuarded = (node: Node) => mayLoseRow(node) || (guarded && "materialized" in node);
 
   const [used, constant] = [new Set<number>(), new Set<number>()];

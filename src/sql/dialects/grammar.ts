@@ -1,4 +1,4 @@
-// The one door to node-sql-parser. Its MySQL grammar serves every dialect: the other two lack INTERSECT and EXCEPT.
+// The only use of node-sql-parser. Its MySQL grammar serves every dialect: the other two lack INTERSECT and EXCEPT.
 import library from "node-sql-parser/build/mysql.js";
 import { CLAUSE, type Marker, type Masked, mask } from "./mask.js";
 import { after, type Item, type Source, type Span, spanOf } from "./source.js";

@@ -1,6 +1,6 @@
 import { quoteText } from "../../duckdb/quote.js";
 import type { ForeignDialect } from "./source.js";
-import { asMoment, asNumber, asText, type Value } from "./value.js";
+import { asNumber, asTemporal, asText, type Value } from "./value.js";
 
 export interface Operation {
   readonly dialect: ForeignDialect;
@@ -103,7 +103,7 @@ export function applyOperator(operation: Operation): Value {
     case "+":
     case "-":
       if (left.type === "interval" || right.type === "interval")
-        return { sql: `(${asMoment(left)} ${operator} ${asMoment(right)})` };
+        return { sql: `(${asTemporal(left)} ${operator} ${asTemporal(right)})` };
       return dialect === "mssql" && operator === "+" ? plus(left, right) : { sql: `(${a} ${operator} ${b})` };
     case "*":
     case "/":

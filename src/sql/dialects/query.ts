@@ -173,10 +173,8 @@ function translateTables(level: Level, nodes: readonly TableNode[], nested: bool
   if (!nested) return chains.map((chain) => chain.join(" ")).join(", ");
   const joined = (parts: string[], separator: string) =>
     parts.length > 1 ? `(${parts.join(separator)})` : parts.join("");
-  return joined(
-    chains.map((chain) => joined(chain, " ")),
-    " CROSS JOIN ",
-  );
+  const factors = chains.map((chain) => joined(chain, " "));
+  return joined(factors, " CROSS JOIN ");
 }
 
 function conditionOf(level: Level, { on, using }: TableNode): string {

@@ -43,7 +43,7 @@ export function asTimestamp({ sql }: Value): string {
 }
 
 /** Dates are written as strings in these dialects, and ours does no arithmetic on a string. */
-export function asMoment(value: Value): string {
+export function asTemporal(value: Value): string {
   return value.type === "text" ? asTimestamp(value) : value.sql;
 }
 

@@ -1,9 +1,8 @@
 import { quoteText } from "../../duckdb/quote.js";
 import { isExact, numberText } from "./casts.js";
 import { type Expression, ungrouped } from "./expressions.js";
-import { arraySql, isNumeral, zoneOffset } from "./literals.js";
+import { arraySql, isNumeral, readArray, zoneOffset } from "./literals.js";
 import { type Context, type Rule, type Sql, sql } from "./rule.js";
-import { readArray } from "./strings.js";
 
 const ROOTS: Readonly<Record<string, string>> = { "|/": "sqrt", "||/": "cbrt" };
 

@@ -44,7 +44,9 @@ export function castType({ name, type }: Expression): SqlType | undefined {
 
 /** The operand without the zeros that fill its places, if it is a NUMERIC. */
 export function numericText(operand: Expression, context: Context): Sql | undefined {
-  return context.mayHave("NUMERIC") && context.ask(operand) === NUMERIC ? sql`pg_numeric_text(${operand})` : undefined;
+  return context.mayHave("NUMERIC") && context.resolveType(operand) === NUMERIC
+    ? sql`pg_numeric_text(${operand})`
+    : undefined;
 }
 
 /** The operand as PostgreSQL writes it in text, if it is a float or a NUMERIC. */

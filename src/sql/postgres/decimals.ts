@@ -30,7 +30,7 @@ export function numeralType(numeral: string): SqlType {
   return width > MAX_WIDTH ? "DOUBLE" : `DECIMAL(${width},${fraction.length})`;
 }
 
-/** Of an integer or a decimal. */
+/** The width and scale of an integer or a decimal type. */
 function shapeOf(type: SqlType = ""): Readonly<{ width: number; scale: number }> | undefined {
   const range = integerRange(type);
   return range ? { width: Math.min(String(range[1]).length, MAX_WIDTH), scale: 0 } : decimalShape(type);
@@ -44,13 +44,13 @@ function mayBeDecimal(operand: Expression): boolean {
 
 /** A numeral in quotes loses them in arithmetic. */
 const operandType = (operand: Expression, context: Context) =>
-  isNumeral(operand) && !/e/i.test(operand.name) ? numeralType(operand.name) : context.ask(operand);
+  isNumeral(operand) && !/e/i.test(operand.name) ? numeralType(operand.name) : context.resolveType(operand);
 
 /** An exact value keeps its own scale. */
 function toNumeric(expression: Expression, value: Expression, context: Context): Sql | undefined {
   const { kind, name } = ungrouped(value);
   const tries = expression.negated;
-  const type = kind === "string" ? "VARCHAR" : (context.ask(value) ?? "");
+  const type = kind === "string" ? "VARCHAR" : (context.resolveType(value) ?? "");
   const shape = kind === "string" ? literalShape(name) : shapeOf(type);
   if (shape) return cast(value, Math.max(shape.width, GROWING_WIDTH), shape.scale, tries);
   let parent = context.parentOf(expression);
@@ -76,8 +76,8 @@ function literalShape(text: string): ReturnType<typeof shapeOf> {
 }
 
 /**
- * Has the type that the product gets in the end, whatever the factors' types are, and binds where DuckDB's own would
- * need too many places. It cannot be a macro, whose body has to bind with no types.
+ * An expression that has the type that the product gets in the end, whatever the factors' types are, and binds where
+ * DuckDB's own would need too many places. It cannot be a macro, whose body has to bind with no types.
  */
 function draftProduct(left: Expression, right: Expression): Sql {
   const kind = `pg_product_kind(typeof("the factors"[1]), typeof("the factors"[2]))`;
@@ -127,8 +127,8 @@ function placesOf(operand: Expression, scale: number): number {
 function shareScale(values: readonly Expression[], context: Context): void {
   const candidates = values.filter(mayBeDecimal);
   if (candidates.length < 2 || candidates.every((value) => ungrouped(value).kind === "number")) return;
-  const shapes = candidates.map((value) => decimalShape(context.ask(value) ?? ""));
-  const scale = shapes.reduce((most, shape) => Math.max(most, shape?.scale ?? 0), 0);
+  const shapes = candidates.map((value) => decimalShape(context.resolveType(value) ?? ""));
+  const scale = shapes.reduce((max, shape) => Math.max(max, shape?.scale ?? 0), 0);
   for (const [at, value] of candidates.entries()) {
     const own = shapes[at];
     if (own && own.width - own.scale + scale > MAX_WIDTH) context.replace(value, cast(value, MAX_WIDTH, scale));

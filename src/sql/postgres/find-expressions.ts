@@ -9,26 +9,8 @@ import {
   type TypeName,
   ungrouped,
 } from "./expressions.js";
-import {
-  ARGUMENT_KEYWORDS,
-  CLAUSES,
-  CONDITION_CLAUSES,
-  KEYWORD_LEVELS,
-  LEVEL,
-  LITERAL_TYPES,
-  OPERATOR_CHARACTER,
-  QUERY_STARTS,
-  RESERVED,
-  SET_OPERATORS,
-  SYMBOL_LEVELS,
-  SYNONYMS,
-  TABLE_STARTS,
-  TAKES_FROM,
-  TAKES_LAMBDA,
-  TYPE_WORDS,
-  UNIT,
-} from "./keywords.js";
-import { readString } from "./strings.js";
+import * as k from "./keywords.js";
+import { readString } from "./literals.js";
 
 // Finds the expressions among a query's tokens, grouped by PostgreSQL's precedence. DuckDB's own tree will not do: it
 // groups `->` otherwise, lacks some operators, and does not say where an expression ends. Clauses are not parsed, and
@@ -141,8 +123,8 @@ class Reader {
       const expression = this.#expression(0);
       if (expression) {
         if (clause !== "order") items.push(expression);
-        if (clause !== "order" && !startsItem && !ARGUMENT_KEYWORDS.has(before)) keywords.push("");
-        if (CONDITION_CLAUSES.has(before)) this.#conditions.add(expression);
+        if (clause !== "order" && !startsItem && !k.ARGUMENT_KEYWORDS.has(before)) keywords.push("");
+        if (k.CONDITION_CLAUSES.has(before)) this.#conditions.add(expression);
         if (clause === "select" && (startsItem || before === ":") && this.#peek() !== ":") {
           selected.push(expression);
           this.#nameItem(expression, before === ":");
@@ -155,11 +137,11 @@ class Reader {
         if (clause === "from" && before !== "on" && expression.brackets && expression.name !== "join") {
           this.#namesColumns = true;
           Object.assign(expression, {
-            kind: expression.kind === "call" && TABLE_STARTS.has(before) ? "table" : "other",
+            kind: expression.kind === "call" && k.TABLE_STARTS.has(before) ? "table" : "other",
           });
         }
-        if (SET_OPERATORS.has(clause) && expression.name === "by") isByName = true;
-        if (SET_OPERATORS.has(clause) || (clause === "" && !/^(as|materialized)$/.test(before)))
+        if (k.SET_OPERATORS.has(clause) && expression.name === "by") isByName = true;
+        if (k.SET_OPERATORS.has(clause) || (clause === "" && !/^(as|materialized)$/.test(before)))
           branches.push(...(ungrouped(expression).branches ?? []));
         startsItem = false;
       } else if (this.#accept(",")) [startsItem, place] = [true, place + 1];
@@ -172,9 +154,9 @@ class Reader {
         branches.push(selected);
       } else if (!this.#isClosed) {
         const word = this.#peek();
-        if (CLAUSES.has(word) && !TAKES_FROM.has(this.#open.at(-1) ?? "")) clause = word;
+        if (k.CLAUSES.has(word) && !k.TAKES_FROM.has(this.#open.at(-1) ?? "")) clause = word;
         if (clause !== "order" || word === "order") keywords.push(word);
-        combines ||= SET_OPERATORS.has(word);
+        combines ||= k.SET_OPERATORS.has(word);
         this.#at += word === "as" && this.#kind(1) === "word" ? 2 : 1;
         if (clause === "from" && word === "as" && this.#peek() === "(") this.#namesColumns = true;
         startsItem = false;
@@ -187,7 +169,7 @@ class Reader {
 
   /** Notes the alias of the select item that has just been read. `isPrefixed` is for `alias: item`. */
   #nameItem(item: Expression, isPrefixed: boolean): void {
-    const endsItem = this.#isClosed || ",;".includes(this.#peek()) || CLAUSES.has(this.#peek());
+    const endsItem = this.#isClosed || ",;".includes(this.#peek()) || k.CLAUSES.has(this.#peek());
     if (endsItem && !isPrefixed) return void this.#unnamed.push(item);
     const at = isPrefixed ? firstFrom(this.#tokens, item.start) - 2 : this.#at + (this.#peek() === "as" ? 1 : 0);
     const alias = nameOf(this.#tokens[at]) ?? "";
@@ -239,7 +221,7 @@ class Reader {
     let name = "";
     for (let at = this.#at + distance; name.length < 8; at++) {
       const token = this.#tokens[at];
-      if (token?.kind !== "symbol" || !OPERATOR_CHARACTER.test(token.text)) break;
+      if (token?.kind !== "symbol" || !k.OPERATOR_CHARACTER.test(token.text)) break;
       if (name && this.#tokens[at - 1]?.end !== token.start) break;
       name += token.text;
     }
@@ -250,18 +232,18 @@ class Reader {
   #operator(): Readonly<{ name: string; level: number; length: number }> | undefined {
     if (this.#kind() !== "word") {
       const name = this.#symbols();
-      return name ? { name, level: SYMBOL_LEVELS.get(name) ?? LEVEL.other, length: name.length } : undefined;
+      return name ? { name, level: k.SYMBOL_LEVELS.get(name) ?? k.LEVEL.other, length: name.length } : undefined;
     }
     if (this.#peek() === "in" && this.#open.at(-1) === "position") return undefined;
     if (this.#peek() === "operator" && this.#peek(1) === "(") {
       const before = this.#peek(3) === "." ? 4 : 2;
       const name = this.#symbols(before);
-      return name ? { name, level: LEVEL.other, length: before + name.length + 1 } : undefined;
+      return name ? { name, level: k.LEVEL.other, length: before + name.length + 1 } : undefined;
     }
     for (let length = 4; length > 0; length--) {
       if (this.#kind(length - 1) !== "word") continue;
       const name = Array.from({ length }, (_, at) => this.#peek(at)).join(" ");
-      const level = KEYWORD_LEVELS.get(name);
+      const level = k.KEYWORD_LEVELS.get(name);
       if (level) return { name, level, length };
     }
     return undefined;
@@ -280,7 +262,7 @@ class Reader {
 
   #operation(left: Expression, written: string, level: number, at: number): Expression {
     const positive = written.replace(/\bnot | not$/, "");
-    const name = SYNONYMS.get(positive) ?? positive;
+    const name = k.SYNONYMS.get(positive) ?? positive;
     const negated = positive !== written || written === "notnull";
     const finish = (others: readonly (Expression | undefined)[], details: Details = {}) =>
       others.every((arg) => arg !== undefined)
@@ -295,7 +277,7 @@ class Reader {
     if (name === "in" || name === "collate")
       return finish([name === "in" && this.#peek() === "(" ? this.#primary() : this.#postfixed()]);
     if (name.startsWith("between")) {
-      const low = this.#expression(LEVEL.not);
+      const low = this.#expression(k.LEVEL.not);
       return finish([low, this.#accept("and") ? this.#expression(level) : undefined]);
     }
     if (/^(any|some|all)$/.test(this.#peek()) && this.#peek(1) === "(") {
@@ -304,13 +286,13 @@ class Reader {
       return finish([this.#primary()], { quantifier });
     }
     const right = this.#expression(level);
-    return finish(level === LEVEL.like && this.#accept("escape") ? [right, this.#expression(level)] : [right]);
+    return finish(level === k.LEVEL.like && this.#accept("escape") ? [right, this.#expression(level)] : [right]);
   }
 
   #prefixed(): Expression | undefined {
     const start = this.#start;
     const name = this.#peek() === "not" ? "not" : this.#symbols();
-    const level = name === "not" ? LEVEL.not : /^[-+#]$/.test(name) ? LEVEL.sign : LEVEL.other;
+    const level = name === "not" ? k.LEVEL.not : /^[-+#]$/.test(name) ? k.LEVEL.sign : k.LEVEL.other;
     if (!/^(not|[-+#~@]|\|\|?\/)$/.test(name)) return this.#postfixed();
     this.#at += name === "not" ? 1 : name.length;
     const operand = this.#expression(level);
@@ -348,7 +330,7 @@ class Reader {
     }
     if (text === "(" || (text === "row" && this.#peek(1) === "(")) {
       const isRow = this.#accept("row");
-      const isQuery = QUERY_STARTS.has(this.#peek(1));
+      const isQuery = k.QUERY_STARTS.has(this.#peek(1));
       if (this.#defers(isQuery ? -1 : undefined)) return this.#add(isQuery ? "subquery" : "other", start);
       const sequence = this.#brackets();
       const args = listOf(sequence);
@@ -367,7 +349,7 @@ class Reader {
       return args && text !== "{" ? this.#add("array", start, { args }) : this.#add("other", start);
     }
     if (this.#accept("*")) return this.#star(start);
-    if (kind === "symbol" || RESERVED.has(text)) return undefined;
+    if (kind === "symbol" || k.RESERVED.has(text)) return undefined;
     if (text === "by" && /^(order|group|partition)$/.test(this.#peek(-1))) return undefined;
     if (text === "case") return this.#case();
     if ((text === "cast" || text === "try_cast") && this.#peek(1) === "(") return this.#castCall();
@@ -402,13 +384,13 @@ class Reader {
   }
 
   #typedLiteral(): Expression | undefined {
-    if (!LITERAL_TYPES.has(this.#peek())) return undefined;
+    if (!k.LITERAL_TYPES.has(this.#peek())) return undefined;
     const [first, start] = [this.#at, this.#start];
     if (
       this.#peek() === "interval" &&
       (this.#peek(1) === "(" || /^(number|parameter|string)$/.test(this.#kind(1) ?? ""))
     ) {
-      const isLiteral = this.#kind(1) === "string" && !UNIT.test(this.#peek(2));
+      const isLiteral = this.#kind(1) === "string" && !k.UNIT.test(this.#peek(2));
       if (!isLiteral) {
         this.#at++;
         this.#primary();
@@ -427,7 +409,7 @@ class Reader {
   }
 
   #units(): void {
-    if (UNIT.test(this.#peek())) this.#at += this.#peek(1) === "to" && UNIT.test(this.#peek(2)) ? 3 : 1;
+    if (k.UNIT.test(this.#peek())) this.#at += this.#peek(1) === "to" && k.UNIT.test(this.#peek(2)) ? 3 : 1;
   }
 
   #nameOrCall(start: number, isQualified: boolean): Expression {
@@ -435,10 +417,10 @@ class Reader {
     if (this.#peek() !== "(") return this.#add("name", start, { name });
     // In `l.list_filter(x -> …)` the list is not among the arguments.
     const isMethod = isQualified && this.#peek(-3) !== "main";
-    const lambdaAt = TAKES_LAMBDA.test(name) ? (isMethod || name === "columns" ? 0 : 1) : -1;
+    const lambdaAt = k.TAKES_LAMBDA.test(name) ? (isMethod || name === "columns" ? 0 : 1) : -1;
     const open = this.#start;
     const asCall = (call: Expression, { items: args, keywords }: Sequence) => {
-      const isPlain = !isQualified && !isDeclared && keywords.every((word) => ARGUMENT_KEYWORDS.has(word));
+      const isPlain = !isQualified && !isDeclared && keywords.every((word) => k.ARGUMENT_KEYWORDS.has(word));
       return isPlain ? Object.assign(call, { kind: "call", args, keywords }) : call;
     };
     const sequence = this.#defers(lambdaAt, (read) => asCall(call, read)) ? undefined : this.#brackets(lambdaAt);
@@ -502,7 +484,7 @@ class Reader {
     const isQualified = this.#accept("pg_catalog", ".");
     let name = this.#kind() === "word" || this.#kind() === "name" ? this.#peek() : "";
     if (name) this.#at++;
-    if (TYPE_WORDS.has(this.#peek())) name += ` ${this.#tokens[this.#at++]?.text.toLowerCase()}`;
+    if (k.TYPE_WORDS.has(this.#peek())) name += ` ${this.#tokens[this.#at++]?.text.toLowerCase()}`;
     if (name === "interval") this.#units();
     const size = this.#peek() === "(" && this.#kind(1) === "number" ? Number(this.#peek(1)) : undefined;
     if (this.#peek() === "(") this.#brackets();

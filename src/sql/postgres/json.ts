@@ -1,9 +1,8 @@
 import { quoteText } from "../../duckdb/quote.js";
 import type { Part } from "../edits.js";
 import { type Expression, ungrouped } from "./expressions.js";
-import { arraySql } from "./literals.js";
+import { arraySql, readArray } from "./literals.js";
 import { type Context, join, type Rule, type Sql, sql } from "./rule.js";
-import { readArray } from "./strings.js";
 
 const MAX_LISTED_TEXT = 200;
 /** The functions whose first argument is a document, but for DuckDB's own. */

@@ -12,14 +12,14 @@ export class OperandTypes {
   /** Those of all the query's tables. */
   readonly columns: readonly Column[];
   /** The operands whose types are wanted, and the strings whose conversions are, by their marks. */
-  readonly asked = new Map<string, Expression>();
+  readonly requested = new Map<string, Expression>();
   /** The values of strings that are converted in several ways. A draft tells these apart by adding their marks. */
   readonly ambiguous = new Set<string>();
   /** Whether a draft has given no plan, so that each type has to be probed. */
   lacksPlan = false;
   readonly #types = new Map<string, SqlType>();
   /** By the place of an operator that the binder refused, its operands' types. */
-  readonly #refused = new Map<number, readonly SqlType[]>();
+  readonly #rejected = new Map<number, readonly SqlType[]>();
 
   constructor(columns: readonly Column[]) {
     this.columns = columns;
@@ -30,29 +30,29 @@ export class OperandTypes {
     return this.#types.get(markOf(operand));
   }
 
-  /** The operands' types for each operator that the binder refused. `all` has inner expressions first. */
-  refusedAmong(all: readonly Expression[]): Map<Expression, readonly SqlType[]> {
+  /** The operands' types for each operator that the binder rejected. `all` has inner expressions first. */
+  rejectedAmong(all: readonly Expression[]): Map<Expression, readonly SqlType[]> {
     // The error of `||` points into one of its operands.
     const isAt = (place: number, { kind, name, start, at, end }: Expression) =>
       kind === "operator" &&
       (name === "||" ? start <= place && place < end && place !== at : at === place && /^[-+*/]$/.test(name));
     return new Map(
-      [...this.#refused].flatMap(([place, types]) => {
+      [...this.#rejected].flatMap(([place, types]) => {
         const refused = all.find((expression) => isAt(place, expression));
         return refused ? [[refused, types] as const] : [];
       }),
     );
   }
 
-  /** Returns whether that is news. */
-  learnRefusal(at: number, types: readonly SqlType[]): boolean {
-    return this.#refused.size < this.#refused.set(at, types).size;
+  /** Returns whether it was not known before. */
+  learnRejection(at: number, types: readonly SqlType[]): boolean {
+    return this.#rejected.size < this.#rejected.set(at, types).size;
   }
 
   /** `operands` are by their marks. `strings` has each string of the plan, with the types that it is converted to. */
   learnPlan(operands: ReadonlyMap<string, SqlType>, strings: ReadonlyMap<string, ReadonlySet<SqlType>>): void {
     const marked = new Set(this.ambiguous);
-    for (const [mark, { kind, name }] of this.asked) {
+    for (const [mark, { kind, name }] of this.requested) {
       const targets = strings.get(marked.has(name) ? name + mark : name) ?? [];
       const [type, another] = kind === "string" ? targets : [operands.get(mark)];
       if (another) this.ambiguous.add(name);
@@ -62,12 +62,12 @@ export class OperandTypes {
 
   /** The operands whose types are wanted and not yet known. */
   get unknown(): Expression[] {
-    return [...this.asked].flatMap(([mark, operand]) =>
+    return [...this.requested].flatMap(([mark, operand]) =>
       operand.kind === "string" || this.#types.has(mark) ? [] : operand,
     );
   }
 
-  /** Returns whether that is news. */
+  /** Returns whether it was not known before. */
   learnProbe(mark: string, type: SqlType): boolean {
     return this.#types.size < this.#types.set(mark, type).size;
   }

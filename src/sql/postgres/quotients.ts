@@ -45,7 +45,7 @@ export function isDecimalInPostgres(value: Expression | undefined, context: Cont
   const { parts, leaves } = partsOf(value, context);
   const hasSource = parts.some((part) => isCall(part, "extract") || (keepsType(part) && /^(\/|avg)$/.test(part.name)));
   const isFloat = (leaf: Expression) =>
-    leaf.kind !== "number" && !isCall(leaf, "extract") && context.isLater(leaf, "DOUBLE", "FLOAT");
+    leaf.kind !== "number" && !isCall(leaf, "extract") && context.isDeferred(leaf, "DOUBLE", "FLOAT");
   return hasSource && !leaves.map(isFloat).includes(true);
 }
 
@@ -103,11 +103,11 @@ function fractionalQuotient(left: Expression, right: Expression, context: Contex
   const isFractional = (part: Expression) => {
     const [value] = part.args;
     if (!isCall(part, "sum")) return isCall(part, "extract") || isCall(part, "date_part");
-    return value !== undefined && context.isLater(value, "BIGINT", "UBIGINT", "HUGEINT");
+    return value !== undefined && context.isDeferred(value, "BIGINT", "UBIGINT", "HUGEINT");
   };
   const parts = [left, right].flatMap((operand) => partsOf(operand, context).parts);
   if (!parts.map(isFractional).includes(true)) return undefined;
-  const types = [left, right].map((operand) => context.ask(operand));
+  const types = [left, right].map((operand) => context.resolveType(operand));
   const areWhole = types.some(Boolean) && types.every((type) => !type || integerRange(type));
   return areWhole ? sql`(CAST(${left} AS DOUBLE) / ${right})` : undefined;
 }
@@ -126,7 +126,7 @@ export function interpolated(value: Expression, context: Context): Sql | undefin
   const parent = context.parentOf(value);
   const isMedian = parent?.args[0] === value && (isCall(parent, "median") || isCall(parent, "quantile_cont"));
   if (context.isTranslated || !(isContinuous || isMedian) || !context.mayHave("DECIMAL")) return undefined;
-  const type = context.ask(value) ?? "";
+  const type = context.resolveType(value) ?? "";
   if (isContinuous) return decimalShape(type) && sql`CAST(CAST(${value} AS VARCHAR) AS DOUBLE)`;
   return type === NUMERIC ? sql`CAST(${value} AS ${WIDE_COLUMN})` : undefined;
 }

@@ -1,29 +1,27 @@
-// Rewrites a query so that DuckDB reads it as PostgreSQL does. `findExpressions` finds its expressions, and the rules
-// replace them in place, operands first. A rule that depends on a type asks for it; see `engine/binding/bind-typed.ts`.
 import { quoteName, quoteText } from "../../duckdb/quote.js";
 import { queryErrorAt } from "../../protocol/errors.js";
 import type { SqlType } from "../../protocol/sql-types.js";
 import type { Edit, Part, Span } from "../edits.js";
 import { isKeyword, type Token } from "../tokens.js";
 import { arithmeticRule } from "./arithmetic.js";
-import { callRule } from "./calls.js";
+import { callRule, tableRule } from "./calls.js";
 import { castRule } from "./casts.js";
-import { comparedBy, comparisonRule, quantifierRule, rowRule, symmetricRule } from "./comparisons.js";
+import { comparedBy, comparisonRule, patternRule, quantifierRule, rowRule, symmetricRule } from "./comparisons.js";
 import { decimalRule, shareScales } from "./decimals.js";
-import { type Expression, isSeveral, ungrouped } from "./expressions.js";
+import { type Expression, type Expressions, isSeveral, ungrouped } from "./expressions.js";
 import { findExpressions } from "./find-expressions.js";
-import { firstCopies } from "./group-keys.js";
 import { jsonRule } from "./json.js";
 import { coerce } from "./literals.js";
 import { markOf, type OperandTypes } from "./operand-types.js";
-import { patternRule } from "./patterns.js";
 import { interpolated, quotientRule } from "./quotients.js";
 import { type Context, type Rule, type Sql, sql } from "./rule.js";
 import { absentTypes, knownColumns, spelledType } from "./static-types.js";
-import { tableRule } from "./table-calls.js";
 import { typeNameEdits } from "./type-names.js";
 
-/** The first that gives SQL settles an expression. */
+// Rewrites a query so that DuckDB reads it as PostgreSQL does. `findExpressions` finds its expressions, and the rules
+// replace them in place, operands first. A rule that depends on a type asks for it; see `engine/binding/bind-typed.ts`.
+
+/** The first rule that gives SQL rewrites an expression. */
 const RULES: readonly Rule[] = [
   quotientRule,
   castRule,
@@ -39,7 +37,7 @@ const RULES: readonly Rule[] = [
   tableRule,
 ];
 
-export interface Reading {
+export interface RewriteOptions {
   /** The SQL was made from FOL or from another dialect. Of the rules for calls and types, it gets those for decimals. */
   readonly isTranslated?: boolean | undefined;
   /** Without these, only the rules that need no more than the text apply. */
@@ -62,12 +60,12 @@ const isUntyped = ({ kind, name }: Expression) =>
 export function postgresEdits(
   text: string,
   tokens: readonly Token[],
-  { isTranslated = false, types, draft }: Reading,
+  { isTranslated = false, types, draft }: RewriteOptions,
 ): Readonly<{ edits: readonly Edit[]; unnamed: readonly Expression[] }> {
   const found = findExpressions(tokens);
   const edits: Edit[] = [];
   const known = new Map<Expression, SqlType>();
-  /** Asked about when all else is done, since a mark has to lie outside the rewrite of its operand. */
+  /** Operands whose types are requested last, since a mark has to lie outside the rewrite of its operand. */
   const postponed = new Set<Expression>();
   const marked = new Set<Expression>();
   const absent = types && absentTypes(text, found, types.columns);
@@ -83,7 +81,7 @@ export function postgresEdits(
 
   const certainType = (inner: Expression) => known.get(inner) ?? spelledType(inner) ?? columnType(inner);
   const hasColumns = /\bcolumns\s*\(/i.test(text);
-  const canAsk = (inner: Expression) =>
+  const canResolve = (inner: Expression) =>
     !isUntyped(inner) &&
     !(hasColumns && /\bcolumns\s*\(/i.test(textOf(inner))) &&
     !found.columnKeys.some(({ key }) => key.start <= inner.start && inner.end <= key.end);
@@ -108,12 +106,12 @@ export function postgresEdits(
       return isTranslated ? (known.get(inner) ?? spelledType(inner)) : (certainType(inner) ?? types?.get(first(inner)));
     },
     mayHave: (what) => absent?.has(what) === false,
-    ask(operand) {
+    resolveType(operand) {
       const inner = ungrouped(operand);
       const certain = certainType(inner);
-      if (certain || !types || !canAsk(inner)) return certain;
+      if (certain || !types || !canResolve(inner)) return certain;
       const [mark, type] = [markOf(first(inner)), types.get(first(inner))];
-      types.asked.set(mark, inner);
+      types.requested.set(mark, inner);
       if (draft && !marked.has(inner)) {
         marked.add(inner);
         const packed = sql`struct_pack(${quoteName(mark)} := ${inner})`;
@@ -124,10 +122,10 @@ export function postgresEdits(
     },
     is(operand, ...wanted) {
       if (!types || isTranslated) return false;
-      if (wanted.some((type) => !absent?.has(type))) context.ask(operand);
+      if (wanted.some((type) => !absent?.has(type))) context.resolveType(operand);
       return wanted.includes(context.typeOf(operand) ?? "");
     },
-    isLater(expression, ...wanted) {
+    isDeferred(expression, ...wanted) {
       postponed.add(first(expression));
       return wanted.includes(context.typeOf(expression) ?? "");
     },
@@ -139,7 +137,7 @@ export function postgresEdits(
       const [other, another] = compared.includes(string) ? compared.filter(({ kind }) => kind !== "string") : [];
       const column = other && !another ? columnType(other) : undefined;
       if (column) return column;
-      types.asked.set(markOf(first(string)), string);
+      types.requested.set(markOf(first(string)), string);
       if (!other || !types.lacksPlan) return types.get(first(string));
       // With no plan to tell how a string is converted, what it is compared with does.
       postponed.add(first(ungrouped(other)));
@@ -159,7 +157,7 @@ export function postgresEdits(
     return /^e'.*\\u/is.test(text.slice(string.start, string.end)) ? quoteText(string.name) : undefined;
   };
 
-  const refused = types?.refusedAmong(found.all);
+  const refused = types?.rejectedAmong(found.all);
   const castOperands = new Set(found.all.flatMap(({ kind, args }) => (kind === "cast" ? args.map(ungrouped) : [])));
   // There, IN lists the columns to make.
   const pivots = tokens.some((token) => isKeyword(token, "pivot", "unpivot", "pivot_wider", "pivot_longer"));
@@ -187,7 +185,7 @@ export function postgresEdits(
     const double = isWhole && interpolated(value, context);
     if (double) replace(value, double);
   }
-  for (const expression of found.all) if (postponed.has(first(expression))) context.ask(expression);
+  for (const expression of found.all) if (postponed.has(first(expression))) context.resolveType(expression);
   for (const branches of found.setOperations) shareScales(branches, context);
   // A key could miss the rewrite that its column gets, so it names the column by its place.
   const spelling = (expression: Expression) => textOf(ungrouped(expression)).replace(/('[^']*')|\s+/g, "$1");
@@ -201,4 +199,47 @@ export function postgresEdits(
     edits: [...edits.reverse(), ...typeNameEdits(tokens)],
     unnamed: found.unnamed.filter((item) => !isStar(item)),
   };
+}
+
+const QUALIFIER = /(?<!\w)(?:\w+|"[^"]*")\.(?=[A-Za-z_"])/g;
+
+/**
+ * DuckDB has to find an expression equal to the key of GROUP BY that it repeats, so both have to be rewritten alike.
+ * This maps each part of a possible key to the same part of its first copy. Any item of a select list may be a key.
+ */
+export function firstCopies(text: string, { all, items }: Expressions): Map<Expression, Expression> {
+  // An expression's parts come just before it.
+  const ranges = new Map<Expression, Readonly<{ from: number; to: number }>>();
+  for (const [at, expression] of all.entries()) {
+    let from = at;
+    for (let part = all[from - 1]; part && part.start >= expression.start; part = all[from - 1])
+      from = ranges.get(part)?.from ?? 0;
+    ranges.set(expression, { from, to: at + 1 });
+  }
+  const rangeOf = (expression: Expression) => ranges.get(expression) ?? { from: 0, to: 0 };
+  const outline = (expression: Expression) =>
+    `${expression.select} ${expression.kind} ${rangeOf(expression).to - rangeOf(expression).from}`;
+  const spelling = (expression: Expression, bare = false) => {
+    const written = text.slice(expression.start, expression.end);
+    const pieces = (bare ? written.replace(QUALIFIER, "") : written).split("'");
+    return [
+      outline(expression),
+      ...pieces.map((piece, at) => (at % 2 ? piece : piece.replace(/[\s"]/g, "").toLowerCase())),
+    ].join("'");
+  };
+
+  const keys = items.filter(({ kind }) => kind !== "string").toReversed();
+  const outlines = new Set(keys.map(outline));
+  const exact = new Map(keys.map((key) => [spelling(key), key]));
+  const bare = new Map(keys.map((key) => [spelling(key, true), key]));
+  const copies = new Map<Expression, Expression>();
+  for (const expression of all.filter((each) => outlines.has(outline(each)))) {
+    const written = spelling(expression);
+    const key = exact.get(spelling(expression, true)) ?? bare.get(written) ?? exact.get(written);
+    if (!key) continue;
+    const { from, to } = rangeOf(expression);
+    for (const [at, part] of all.slice(from, to).entries())
+      if (!copies.has(part)) copies.set(part, all[rangeOf(key).from + at] ?? part);
+  }
+  return copies;
 }

@@ -31,11 +31,11 @@ export interface Context {
   /** Whether the operand has one of the types. If that is not yet known, the binder is asked. False in translated SQL. */
   is(operand: Expression, ...types: SqlType[]): boolean;
   /** The same for any expression of the query, which the rules may not have come to yet. */
-  isLater(expression: Expression, ...types: SqlType[]): boolean;
+  isDeferred(expression: Expression, ...types: SqlType[]): boolean;
   /** Whether the query can have decimals at all, or decimals with many places. */
   mayHave(what: "DECIMAL" | "NUMERIC"): boolean;
   /** The operand's type, in any language. If that is not yet known, the binder is asked. */
-  ask(operand: Expression): SqlType | undefined;
+  resolveType(operand: Expression): SqlType | undefined;
   /** The type that a string is converted to where it stands. If that is not yet known, the binder is asked. */
   targetOf(string: Expression): SqlType | undefined;
   /** Tells the rules for the expressions around it what type a rewrite has. */

@@ -58,7 +58,7 @@ export function demandOf(aggregate: Node): Demand {
   return rounds(aggregate) || ownOrder(aggregate).length > 0 ? Demand.Sorted : Demand.Full;
 }
 
-/** Whether it is a sum or an average that does not round. */
+/** Whether the aggregate is a sum or an average that does not round. */
 function isExactSum(aggregate: Node, typeOf: TypeOf, context: Context): boolean {
   const type = typeOf(argumentsOf(aggregate)[0]);
   return SUMS.test(nameOf(aggregate)) && type !== undefined && !isFloat(type) && !context.binder.untyped;
@@ -79,7 +79,7 @@ export type TypesOf = (exprs: readonly Node[]) => Promise<readonly (string | und
 export async function argumentTypes(aggregates: readonly Node[], typesOf: TypesOf, context: Context) {
   const relevant = aggregates.filter((each) => !ORDER_FREE.test(nameOf(each)) && argumentsOf(each).length > 0);
   const sums = relevant.filter((each) => SUMS.test(nameOf(each)));
-  const all = relevant.length > sums.length && (await context.hasLookalikes());
+  const all = relevant.length > sums.length && (await context.hasVariants());
   const args = (all ? relevant : sums).flatMap(argumentsOf).filter((arg) => !hasStar(arg));
   const types = args.length > 0 ? await typesOf(args) : [];
   return (arg: Node | undefined) => (arg ? types[args.indexOf(arg)] : undefined);
@@ -89,7 +89,7 @@ export async function argumentTypes(aggregates: readonly Node[], typesOf: TypesO
  * An aggregate, plain or in a window, with its input sorted by `order` if its value can depend on that.
  * `order` is given the aggregate's own terms, and is not called otherwise.
  */
-export async function settleAggregate(
+export async function stableAggregate(
   aggregate: Node,
   typeOf: TypeOf,
   order: (own: readonly Node[]) => Promise<Node[]>,
@@ -108,22 +108,22 @@ export async function settleAggregate(
 
   const byValue = BY_VALUE.test(name);
   if (!byValue && !aggregate.distinct) return sorted(aggregate, await order(ownOrder(aggregate)));
-  const lookalikes = rounds(aggregate) && isFloat(type) ? undefined : await context.lookalikes(type);
+  const variants = rounds(aggregate) && isFloat(type) ? undefined : await context.variants(type);
   const isExtreme = /^(min|max)$/.test(name) && nodesAt(aggregate, "children").length === 1;
   let settled = aggregate;
-  if (lookalikes && isExtreme && isFloat(type)) {
+  if (variants && isExtreme && isFloat(type)) {
     // Outside the aggregate, so that a source can still compute it.
     return aliased(withoutSignedZero(aggregate), String(aggregate.alias ?? ""));
-  } else if (lookalikes && isExtreme) {
+  } else if (variants && isExtreme) {
     const extreme = { ...aggregate, function_name: "any_value", distinct: false };
     return sorted(extreme, await order([term(first, name === "max" ? "DESCENDING" : "ASCENDING")]));
-  } else if (lookalikes && isFloat(type) && ownOrder(aggregate).length === 0) {
+  } else if (variants && isFloat(type) && ownOrder(aggregate).length === 0) {
     settled = {
       ...aggregate,
       children: nodesAt(aggregate, "children").map((arg) => (arg === first ? withoutSignedZero(arg) : arg)),
     };
-  } else if (lookalikes) {
-    context.warnings.add(`${name}(${aggregate.distinct ? "DISTINCT ..." : ""}) shows any one of ${lookalikes}`);
+  } else if (variants) {
+    context.warnings.add(`${name}(${aggregate.distinct ? "DISTINCT ..." : ""}) shows any one of ${variants}`);
   }
   // With DISTINCT, an aggregate can be sorted by nothing but its arguments.
   return byValue ? settled : sorted(settled, [...ownOrder(settled), ...argumentsOf(settled).map((arg) => term(arg))]);
@@ -145,7 +145,7 @@ export function inputTypes({ from, scope }: Pick<Grouping, "from" | "scope">, co
 }
 
 /** Sorts the input of the aggregates in some members of a node. */
-export async function settleAggregates(
+export async function stableAggregates(
   node: Node,
   members: readonly string[],
   grouping: Grouping,
@@ -187,7 +187,7 @@ export async function settleAggregates(
       }
       return [...own, ...rowOrder.slice(0, length)];
     };
-    settled.set(aggregate, await settleAggregate(aggregate, typeOf, order, context));
+    settled.set(aggregate, await stableAggregate(aggregate, typeOf, order, context));
   }
   return replaceIn(node, members, (part) => settled.get(part));
 }
@@ -224,10 +224,10 @@ export async function withFirstKeys(
   context: Context,
 ): Promise<Node> {
   const hasKeys = node.aggregate_handling === "FORCE_AGGREGATES" || nodesAt(node, "group_expressions").length > 0;
-  if (!hasKeys || !(await context.hasLookalikes())) return node;
+  if (!hasKeys || !(await context.hasVariants())) return node;
   const keys = await groupKeys(node, grouping.input, context);
   const types = await inputTypes(grouping, context)(keys);
-  const kinds = await Promise.all(keys.map((_, at) => context.lookalikes(types[at])));
+  const kinds = await Promise.all(keys.map((_, at) => context.variants(types[at])));
   const unsettled = keys.filter((_, at) => kinds[at]);
   if (unsettled.length === 0) return node;
   const items = nodesAt(node, "select_list");

@@ -128,21 +128,28 @@ export class Context {
     return rewritten.size > 0 ? replaceIn(node, members, replace) : node;
   }
 
-  /** Whether any values of the statement can be equal and yet look different. */
-  async hasLookalikes(): Promise<boolean> {
+  /** Whether any values of the statement can have `variants`. */
+  async hasVariants(): Promise<boolean> {
     return this.binder.collated || Object.values(await this.binder.traits()).includes(true);
   }
 
-  /** The kind of values of a type that can be equal and yet look different, if it has any. */
-  async lookalikes(type = ""): Promise<string | undefined> {
+  /** Variants are values that are equal and yet look different. This names those of a type, if it has any. */
+  async variants(type = ""): Promise<string | undefined> {
     if (this.binder.collated && /\bVARCHAR\b/.test(type)) return "texts that a collation calls equal";
     if (/\b(DOUBLE|FLOAT)\b/.test(type) && (await this.binder.traits()).signedZeros) return "0.0 and -0.0";
     return /\bINTERVAL\b/.test(type) ? "equal intervals, such as 1 month and 30 days" : undefined;
   }
 
+  /** `variants` of the first of a query's columns that has any. */
+  async variantsIn(query: Node, scope: Scope, shown = (type: string) => type): Promise<string | undefined> {
+    if (!(await this.hasVariants())) return undefined;
+    const columns = await this.columns(query, scope);
+    return (await Promise.all(columns.map(({ type }) => this.variants(shown(type))))).find(Boolean);
+  }
+
   /** The terms that tell apart what sorting by `expr` leaves tied.  */
-  async finerTerms(expr: Node, type: string | undefined): Promise<Node[]> {
-    if (!(await this.lookalikes(type))) return [];
+  async tieBreakers(expr: Node, type: string | undefined): Promise<Node[]> {
+    if (!(await this.variants(type))) return [];
     const bare = aliased(expr, "");
     // In a list, DuckDB sorts intervals by their months, days and microseconds. A dataflow can do that too.
     if (type === "INTERVAL") return [term(call("list_value", bare))];
@@ -151,7 +158,7 @@ export class Context {
 
   /** The terms that leave only rows tied in which `expr` looks the same. */
   async termsFor(expr: Node, type: string | undefined): Promise<Node[]> {
-    const finer = await this.finerTerms(expr, type);
+    const finer = await this.tieBreakers(expr, type);
     // DuckDB restores a sorted column from its sort key, which has no sign for a zero.
     return [term(finer.length > 0 && isFloat(type) ? withoutSignedZero(expr) : expr), ...finer];
   }

@@ -23,15 +23,14 @@ import {
   unordered,
 } from "./context.js";
 import { lower, nodesIn, patched, term } from "./nodes.js";
-import { bodyOf, isLimitedSequence } from "./recursion-limits.js";
-import { settleSelect } from "./select.js";
-import { settleRecursion, settleSetOperation } from "./set-operations.js";
+import { stableSelect } from "./select.js";
+import { bodyOf, isLimitedSequence, stableRecursion, stableSetOperation } from "./set-operations.js";
 
 export type { Binder, Column, Macro } from "./context.js";
-export { ENDLESS_RECURSION } from "./recursion-limits.js";
+export { ENDLESS_RECURSION } from "./set-operations.js";
 
 export interface StableOrder {
-  /** Gives a result that the original could give. Undefined if there was nothing to settle, or no way to. */
+  /** Gives a result that the original could give. Undefined if there was no tie to break, or no way to. */
   readonly statement: Node | undefined;
   /** Why its result can still depend on the order of storage. Each completes "since ...", but for `ENDLESS_RECURSION`. */
   readonly warnings: readonly string[];
@@ -47,7 +46,7 @@ export async function withStableOrder(statement: Node, binder: Binder): Promise<
   const declare = (entry: Node, scope: Scope): Cte => {
     const node = bodyOf(entry);
     const rewrite = async (demand: Demand): Promise<Ordered> => {
-      if (node.type === "RECURSIVE_CTE_NODE") return settleRecursion(entry, root, demand, scope, context);
+      if (node.type === "RECURSIVE_CTE_NODE") return stableRecursion(entry, root, demand, scope, context);
       const rows = await query(node, demand, scope);
       if (demand < Demand.Full || tables.indexOf(lower(entry.key)) === tables.lastIndexOf(lower(entry.key)))
         return rows;
@@ -75,8 +74,8 @@ export async function withStableOrder(statement: Node, binder: Binder): Promise<
     const node = ctes.length > 0 ? { ...written, cte_map: { map: [] } } : written;
     const scope = ctes.length > 0 ? { outer, ctes } : outer;
     let rows = unordered(node);
-    if (node.type === "SELECT_NODE") rows = await settleSelect(node, demand, scope, written === root, context);
-    if (node.type === "SET_OPERATION_NODE") rows = await settleSetOperation(node, demand, scope, context);
+    if (node.type === "SELECT_NODE") rows = await stableSelect(node, demand, scope, written === root, context);
+    if (node.type === "SET_OPERATION_NODE") rows = await stableSetOperation(node, demand, scope, context);
 
     const map: Node[] = [];
     for (const { entry, read } of ctes.toReversed()) {

@@ -1,6 +1,6 @@
 // The rows that a SELECT reads: its FROM clause, rewritten, with the order that the query states for them.
 import { type Node, nodeAt, nodesAt, textsAt } from "../tree.js";
-import { demandOf, macroExpander, settleAggregates } from "./aggregates.js";
+import { demandOf, macroExpander, stableAggregates } from "./aggregates.js";
 import { type Context, Demand, findCte, type Key, type Ordered, type Scope } from "./context.js";
 import {
   aliased,
@@ -168,7 +168,7 @@ async function readJoin(join: Node, request: InputRequest, context: Context): Pr
   return { ref, relations: [...left.relations, ...right.relations], order };
 }
 
-/** Whether it is a function of each row before it, such as `unnest(t.tags)`, or a subquery of nothing but one. */
+/** Whether the table is a function of each row before it, such as `unnest(t.tags)`, or a subquery of nothing but one. */
 function expandsRows(ref: Node): boolean {
   if (ref.type === "TABLE_FUNCTION") return varies(nodeAt(ref, "function"));
   const nodes = nodesIn(ref);
@@ -222,7 +222,7 @@ async function readPivot(
     return { ref: patched(pivot, { source: input.ref }) };
   }
 
-  const settled = await settleAggregates(expanded, ["aggregates"], { from: source, input, scope }, context);
+  const settled = await stableAggregates(expanded, ["aggregates"], { from: source, input, scope }, context);
   if (settled === pivot) return { ref: patched(pivot, { source: input.ref }) };
   // A PIVOT takes no qualified names, and names its columns after its aggregates if it has several.
   const unqualified = (part: Node) =>

@@ -6,7 +6,7 @@ import {
   hasGroupingSets,
   inputTypes,
   macroExpander,
-  settleAggregates,
+  stableAggregates,
   type TypesOf,
   unorderedWarning,
   withFirstKeys,
@@ -44,15 +44,22 @@ import {
   varies,
   withoutRepeats,
 } from "./nodes.js";
-import { isOrderByAll, Outputs } from "./outputs.js";
-import { columnsRead, type Input, seesHiddenColumns, tiesOf, withoutHiddenColumns } from "./relations.js";
-import { copyNumber, settleWindows, windowDemand, windowsDemand, windowsOf } from "./windows.js";
+import {
+  columnsRead,
+  type Input,
+  isOrderByAll,
+  Outputs,
+  seesHiddenColumns,
+  tiesOf,
+  withoutHiddenColumns,
+} from "./relations.js";
+import { copyNumber, stableWindows, windowDemand, windowsDemand, windowsOf } from "./windows.js";
 
 /** The order in which rows leave a SELECT, before its own ORDER BY. */
 type RowOrder = Readonly<{ terms: readonly Node[]; implicit?: string | undefined }>;
 
 /** `isResult` says that its rows are the statement's. */
-export async function settleSelect(
+export async function stableSelect(
   written: Node,
   demand: Demand,
   scope: Scope,
@@ -67,12 +74,9 @@ export async function settleSelect(
   const isSorted = ordersOf(written).length > 0;
   // A result's floating-point columns are compared without the sign of a zero.
   const shownType = (type = "") => (isResult && isFloat(type) ? "" : type);
-  const hasLookalikes = async () =>
-    (await context.hasLookalikes()) &&
-    (await Promise.all((await columns()).map(({ type }) => context.lookalikes(shownType(type))))).some((kind) => kind);
-  const picksSpelling = !!distinct && !isDistinctOn && (await hasLookalikes());
+  const picksVariant = !!distinct && !isDistinctOn && !!(await context.variantsIn(written, scope, shownType));
   /** Whether the order of its rows decides which of them it keeps. */
-  const picks = modifiers.some(isLimit) || isDistinctOn || picksSpelling;
+  const picks = modifiers.some(isLimit) || isDistinctOn || picksVariant;
   const wanted = picks ? Demand.Full : demand;
   const outputDemand = wanted && (isSorted || (distinct && !isDistinctOn)) ? Demand.Sorted : wanted;
 
@@ -105,7 +109,7 @@ export async function settleSelect(
     const keys = (await groupKeys(expanded, input, context)).filter(varies);
     return [...keys, ...(hasGroupingSets(written) ? keys.map(groupingOf) : [])].map((key) => term(key));
   };
-  let node = await settleWindows(expanded, { rowOrder, typesOf, implicit: stated.implicit }, context);
+  let node = await stableWindows(expanded, { rowOrder, typesOf, implicit: stated.implicit }, context);
 
   let rows: Omit<Ordered, "node"> = { keys: [], hidden: [] };
   if (wanted) {
@@ -125,19 +129,19 @@ export async function settleSelect(
         input,
         below: order.terms,
         picks,
-        picksSpelling,
+        picksVariant,
         exposes: demand > Demand.None,
         isRowForRow: !isGrouped && !distinct && windows.length === 0 && !partsOf(...readers).some(isUnnest),
         shownType,
       };
-      ({ node, ...rows } = await settleRows(node, request, context));
+      ({ node, ...rows } = await stableRows(node, request, context));
     }
   }
 
   if (isGrouped) {
     const grouping = { from, input, scope };
     node = await withFirstKeys(node, grouping, isResult, context);
-    node = await settleAggregates(node, OUTPUT_CLAUSES, grouping, context);
+    node = await stableAggregates(node, OUTPUT_CLAUSES, grouping, context);
   }
   node = await withoutHiddenColumns(node, ALL_CLAUSES, input);
   if (!isResult) node = await withWrittenNames(node, written, columns);
@@ -192,8 +196,8 @@ interface RowsRequest {
   /** What orders the rows that its own ORDER BY leaves tied. */
   readonly below: readonly Node[];
   readonly picks: boolean;
-  /** It has a plain DISTINCT over values that can be equal and look different. */
-  readonly picksSpelling: boolean;
+  /** The SELECT has a plain DISTINCT over values that can be equal and look different. */
+  readonly picksVariant: boolean;
   /** Each of its rows is made from a different row of its input. */
   readonly isRowForRow: boolean;
   /** Its reader needs the keys of its order. */
@@ -202,7 +206,7 @@ interface RowsRequest {
 }
 
 /** Completes the ORDER BY of a SELECT that picks rows, and puts the keys of its order among its columns. */
-async function settleRows(node: Node, request: RowsRequest, context: Context): Promise<Ordered> {
+async function stableRows(node: Node, request: RowsRequest, context: Context): Promise<Ordered> {
   const { outputs, exposes } = request;
   const modifiers = nodesAt(node, "modifiers");
   let distinct = modifiers.filter((modifier) => modifier.type === "DISTINCT_MODIFIER");
@@ -226,7 +230,7 @@ async function settleRows(node: Node, request: RowsRequest, context: Context): P
     else located.push({ column: undefined, term: each });
   }
   // DuckDB sorts such a DISTINCT by the key of any one of the equal rows. DISTINCT ON takes the first.
-  const picksFirst = isPlainDistinct && (request.picksSpelling || located.some((key) => key.column === undefined));
+  const picksFirst = isPlainDistinct && (request.picksVariant || located.some((key) => key.column === undefined));
   if (picksFirst) distinct = [distinctOn(numbers)];
   for (const [at, modifier] of distinct.entries()) distinct[at] = await withFirstTargets(modifier, request, context);
 
@@ -250,7 +254,7 @@ async function settleRows(node: Node, request: RowsRequest, context: Context): P
     const order = withoutRepeats([
       ...terms,
       ...numbers.map((number) => term(number)),
-      ...(await finerTerms(items, request, context)),
+      ...(await tieBreakers(items, request, context)),
     ]);
     sorted = { ...sorted, modifiers: [...distinct, orderBy(order), ...modifiers.filter(isLimit)] };
   } else if (hidden.length > 0 && own.length > 0) {
@@ -267,14 +271,14 @@ async function withFirstTargets(distinct: Node, { outputs, shownType }: RowsRequ
     const place = outputs.named(target) ?? (await outputs.showing(target)) ?? -1;
     const type = shownType(outputs.columns[place]?.type);
     // DuckDB already puts a function around these.
-    const wraps = !/^(INTERVAL|VARCHAR)$/.test(type) && (await context.lookalikes(type));
+    const wraps = !/^(INTERVAL|VARCHAR)$/.test(type) && (await context.variants(type));
     targets.push(wraps ? call("list_value", outputs.expression(place)) : target);
   }
   return patched(distinct, { distinct_on_targets: targets });
 }
 
 /** The terms that tell apart rows whose columns are equal and look different. */
-async function finerTerms(
+async function tieBreakers(
   items: readonly Node[],
   { outputs, input, shownType, isRowForRow }: RowsRequest,
   context: Context,
@@ -287,7 +291,7 @@ async function finerTerms(
         ? await columnsRead(input.relations, [item])
         : [{ expr: item, type: outputs.columns[place]?.type }];
     for (const { expr, type } of parts)
-      if (varies(expr)) terms.push(...(await context.finerTerms(expr, shownType(type))));
+      if (varies(expr)) terms.push(...(await context.tieBreakers(expr, shownType(type))));
   }
   // A primary key does that too, and a database can sort by it.
   const [table, other] = input.relations;

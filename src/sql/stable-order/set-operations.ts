@@ -7,11 +7,14 @@ import {
   column,
   distinctOn,
   integer,
+  integerOf,
   isLimit,
+  isUnnest,
   lower,
   nodesIn,
   orderBy,
   ordersOf,
+  partsOf,
   patched,
   position,
   sameExpression,
@@ -20,7 +23,6 @@ import {
   subquery,
   term,
 } from "./nodes.js";
-import { bodyOf, ENDLESS_RECURSION, hasUnsortedLimit, levelsRead } from "./recursion-limits.js";
 
 const isUnion = (node: Node) => String(node.setop_type).startsWith("UNION");
 const isBare = (node: Node) => nodesAt(node, "modifiers").length + nodesAt(nodeAt(node, "cte_map"), "map").length === 0;
@@ -38,14 +40,8 @@ function withBranches(union: Node, branches: ReadonlyMap<Node, Node>, changes: N
   return patched(union, { left, right, ...changes });
 }
 
-async function lookalikesIn(node: Node, scope: Scope, context: Context): Promise<string | undefined> {
-  if (!(await context.hasLookalikes())) return undefined;
-  const kinds = await Promise.all((await context.columns(node, scope)).map(({ type }) => context.lookalikes(type)));
-  return kinds.find((kind) => kind);
-}
-
 /** UNION, EXCEPT and INTERSECT. */
-export async function settleSetOperation(node: Node, demand: Demand, scope: Scope, context: Context): Promise<Ordered> {
+export async function stableSetOperation(node: Node, demand: Demand, scope: Scope, context: Context): Promise<Ordered> {
   const modifiers = nodesAt(node, "modifiers");
   const bare = { ...node, modifiers: [] };
   if (modifiers.some(isLimit) || (demand && modifiers.length > 0)) {
@@ -57,19 +53,19 @@ export async function settleSetOperation(node: Node, demand: Demand, scope: Scop
   const branches = branchesOf(node);
   const distinct = (query: Node, after: readonly Node[] = []) =>
     select([star()], subquery(query, context.hiddenName()), [distinctOn([]), ...after]);
-  const lookalikes = isUnion(node) && node.setop_all ? undefined : await lookalikesIn(node, scope, context);
-  if (lookalikes && isUnion(node)) {
+  const variants = isUnion(node) && node.setop_all ? undefined : await context.variantsIn(node, scope);
+  if (variants && isUnion(node)) {
     const all = withBranches(bare, new Map(branches.map((branch) => [branch, branch])), { setop_all: true });
     const terms = await outputTerms(node, scope, context);
     return context.query(distinct(all, terms.length > 0 ? [orderBy(terms)] : []), demand, scope);
   }
-  if (lookalikes && node.setop_all) context.warnings.add(`${node.setop_type} ALL shows any of ${lookalikes}`);
+  if (variants && node.setop_all) context.warnings.add(`${node.setop_type} ALL shows any of ${variants}`);
 
   const keepsOrder = isUnion(node) && !!node.setop_all && demand === Demand.Full;
   const rows: Ordered[] = [];
   for (const [at, branch] of branches.entries()) {
     // EXCEPT and INTERSECT show the values of their left side.
-    const query = lookalikes && !node.setop_all && at === 0 ? distinct(branch) : branch;
+    const query = variants && !node.setop_all && at === 0 ? distinct(branch) : branch;
     rows.push(await context.query(query, keepsOrder ? Demand.Full : Demand.None, scope));
   }
   const rebuilt = (nodes: readonly Node[]) =>
@@ -127,7 +123,7 @@ async function outputTerms(node: Node, scope: Scope, context: Context): Promise<
  * A recursive CTE gives its rows by their depth, then in the order of the rows that they started from. `entry` is its
  * definition in the statement `root`.
  */
-export async function settleRecursion(
+export async function stableRecursion(
   entry: Node,
   root: Node,
   demand: Demand,
@@ -140,8 +136,8 @@ export async function settleRecursion(
   const isKeyed = nodesAt(node, "key_targets").length > 0;
   if (isKeyed) context.warnings.add("USING KEY keeps any one of the rows that a step gives for a key");
   const itself = select([star()], { type: "BASE_TABLE", table_name: entry.key });
-  const lookalikes = node.union_all ? undefined : await lookalikesIn(itself, seeing(unordered(node)), context);
-  if (lookalikes) context.warnings.add(`a recursive UNION shows any one of ${lookalikes}`);
+  const variants = node.union_all ? undefined : await context.variantsIn(itself, seeing(unordered(node)));
+  if (variants) context.warnings.add(`a recursive UNION shows any one of ${variants}`);
 
   const from = nodeAt(step, "from_table");
   const tables = (ref: Node): Node[] => (ref.type === "JOIN" ? sidesOf(ref).flatMap(tables) : [ref]);
@@ -174,4 +170,73 @@ export async function settleRecursion(
     ...unordered(patched(node, { left: left.node, right: right.node })),
     implicit: isSet ? undefined : "a recursive CTE",
   };
+}
+
+// A LIMIT can stop a recursion that never ends, but not through the sort that breaks its ties. These are the forms in
+// which the sort needs only the first steps, or is not needed.
+
+/** The warning for the other forms. */
+export const ENDLESS_RECURSION =
+  "a recursive CTE is run to its end before a LIMIT picks from it, so an endless one runs to the time limit";
+
+const MAX_INTEGER = 2 ** 31 - 1;
+
+export const bodyOf = (entry: Node) => nodeAt(nodeAt(nodeAt(entry, "value"), "query"), "node");
+const names = (ref: Node, entry: Node) => ref.type === "BASE_TABLE" && lower(ref.table_name) === lower(entry.key);
+
+const hasUnsortedLimit = (node: Node) => nodesAt(node, "modifiers").some(isLimit) && ordersOf(node).length === 0;
+
+/** Whether a SELECT gives one row for each that passes its WHERE, in their order, up to its LIMIT. */
+function isRowForRow(node: Node, context: Context): boolean {
+  const combines = (part: Node) =>
+    part.class === "WINDOW" ||
+    isUnnest(part) ||
+    context.isAggregate(part) ||
+    context.binder.macros.has(lower(part.function_name));
+  return (
+    node.type === "SELECT_NODE" &&
+    nodesAt(node, "modifiers").every((modifier) => modifier.type === "LIMIT_MODIFIER") &&
+    !(node.having || node.qualify || node.sample || nodeAt(node, "from_table").sample) &&
+    node.aggregate_handling !== "FORCE_AGGREGATES" &&
+    nodesAt(node, "group_expressions").length + ((node.group_sets as unknown[] | undefined)?.length ?? 0) === 0 &&
+    !partsOf(...nodesAt(node, "select_list")).some(combines)
+  );
+}
+
+/** Whether the statement is a LIMIT over a recursion that reads no table and gives one row a step, so has no ties. */
+export function isLimitedSequence(root: Node, context: Context): boolean {
+  const entry = nodesAt(nodeAt(root, "cte_map"), "map").find((each) => names(nodeAt(root, "from_table"), each));
+  if (!entry || !hasUnsortedLimit(root) || bodyOf(entry).type !== "RECURSIVE_CTE_NODE") return false;
+  const [anchor, step] = [nodeAt(bodyOf(entry), "left"), nodeAt(bodyOf(entry), "right")];
+  const from = nodeAt(anchor, "from_table");
+  // `VALUES (1)` is parsed as a SELECT from it.
+  const isOneRow =
+    from.type === "EMPTY" || (from.type === "EXPRESSION_LIST" && (from.values as unknown[]).length === 1);
+  return (
+    isOneRow &&
+    names(nodeAt(step, "from_table"), entry) &&
+    nodesAt(bodyOf(entry), "key_targets").length === 0 &&
+    [root, anchor, step].every((node) => isRowForRow(node, context)) &&
+    nodesIn(root).every((node) => node.class !== "SUBQUERY" && (node.type !== "BASE_TABLE" || names(node, entry)))
+  );
+}
+
+/**
+ * How many levels of the recursive CTE `entry` the statement can show, if its one reader takes just its first rows.
+ * Every level has a row, so the first n rows are in the first n levels.
+ */
+function levelsRead(entry: Node, root: Node, context: Context): number | undefined {
+  const own = new Set(nodesIn(entry));
+  const others = nodesIn(root).filter((node) => !own.has(node));
+  const [ref, second] = others.filter((node) => names(node, entry));
+  const reader = ref && !second ? others.find((node) => node.from_table === ref) : undefined;
+  if (!reader || reader.where_clause || !isRowForRow(reader, context)) return undefined;
+  // Other joins may lose the depth of the row that a step started from.
+  const keepsDepth = (join: Node) => join.join_type === "INNER" && /^(REGULAR|CROSS)$/.test(String(join.ref_type));
+  if (nodesIn(nodeAt(bodyOf(entry), "right")).some((node) => node.type === "JOIN" && !keepsDepth(node)))
+    return undefined;
+  const [limit = {}] = nodesAt(reader, "modifiers");
+  const count = integerOf(nodeAt(limit, "limit"));
+  const offset = limit.offset ? integerOf(nodeAt(limit, "offset")) : 0;
+  return count === undefined || offset === undefined || count + offset > MAX_INTEGER ? undefined : count + offset;
 }

@@ -1,5 +1,5 @@
 import { type Node, nodesAt } from "../tree.js";
-import { argumentTypes, demandOf, demandOfAll, settleAggregate, type TypesOf, unorderedWarning } from "./aggregates.js";
+import { argumentTypes, demandOf, demandOfAll, stableAggregate, type TypesOf, unorderedWarning } from "./aggregates.js";
 import { type Context, Demand, strongest } from "./context.js";
 import { clausesOf, lower, OUTPUT_CLAUSES, partsOf, replaceIn, withoutRepeats } from "./nodes.js";
 
@@ -46,7 +46,7 @@ export interface WindowInput {
   readonly implicit: string | undefined;
 }
 
-export async function settleWindows(select: Node, input: WindowInput, context: Context): Promise<Node> {
+export async function stableWindows(select: Node, input: WindowInput, context: Context): Promise<Node> {
   const windows = windowsOf(select);
   const typeOf = await argumentTypes(windows.filter(isAggregate), input.typesOf, context);
   const settled = new Map<Node, Node>();
@@ -71,7 +71,7 @@ export async function settleWindows(select: Node, input: WindowInput, context: C
     if (isAggregate(window)) {
       // Rows come to a frame in the window's order.
       const inOrder = extended && own.length === 0 && demandOf(window) > Demand.None;
-      if (!inOrder) next = await settleAggregate(next, typeOf, (terms) => below(...terms, ...orders), context);
+      if (!inOrder) next = await stableAggregate(next, typeOf, (terms) => below(...terms, ...orders), context);
     } else if (own.length > 0 ? picks(window) || countsRows(window) : picks(window) && !extended) {
       next = { ...next, arg_orders: await below(...own, ...orders) };
     }

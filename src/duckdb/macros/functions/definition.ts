@@ -5,10 +5,9 @@ import { quoteText } from "../../quote.js";
 export type Definition = (args: readonly string[]) => string | undefined;
 
 /**
- * By PostgreSQL's names. What follows a `/` tells a variant that only some calls take.
- *
- * A body goes by `typeof` and casts, so every branch has to bind for any argument; the optimizer drops the others. Typed
- * overloads cannot do that job: DuckDB does not resolve them for an aggregate, an alias or an outer query's column.
+ * Function bodies by PostgreSQL's names. What follows a `/` tells a variant that only some calls take. A body goes by
+ * `typeof` and casts, so every branch has to bind for any argument; the optimizer drops the others. Typed overloads
+ * cannot do that job: DuckDB does not resolve them for an aggregate, an alias or an outer query's column.
  */
 export type Definitions = Readonly<Record<string, Definition>>;
 

@@ -24,7 +24,7 @@ const DEFINITIONS: ReadonlyMap<string, Definition> = new Map(
   }),
 );
 
-/** As in PostgreSQL. With the next limit, it bounds the number of macros. */
+/** PostgreSQL's limit on arguments. With the next limit, it bounds the number of macros. */
 const MAX_ARGUMENTS = 100;
 /** A call with more arguments computes either all of them first, or none. */
 const MAX_CHOSEN = 5;
@@ -46,7 +46,7 @@ export function usesOf(key: string, count: number): number[] | undefined {
   return body === undefined ? undefined : parameters?.map((parameter) => body.split(parameter).length - 1);
 }
 
-/** In quotes. `once` says for each argument whether it has to be computed just once. */
+/** The macro's name, in quotes. `once` says for each argument whether it has to be computed just once. */
 export function macroName(key: string, once: readonly boolean[]): string {
   const all = once.length > MAX_CHOSEN && once.includes(true);
   return quoteName(`pg:${key}:${once.map((each) => (each || all ? "v" : "a")).join("")}`);

@@ -2,7 +2,7 @@
 // parameter. DuckDB reads a constant one once.
 import { bind, choose, joined, raise, sql, varchar } from "./definition.js";
 
-/** Each can be written in capitals or in small letters. Of two that start alike, the longer comes first. */
+/** Each field can be written in capitals or in small letters. Of two that start alike, the longer comes first. */
 const FIELDS =
   `A.D. A.M. AD AM B.C. BC CC DAY DDD DD DY D FF1 FF2 FF3 FF4 FF5 FF6 FX HH24 HH12 HH IDDD ID IW IYYY IYY IY I J MI
   MM MONTH MON MS OF P.M. PM Q RM SSSSS SSSS SS TZH TZM TZ US WW W Y,YYY YYYY YYY YY Y`.split(/\s+/);

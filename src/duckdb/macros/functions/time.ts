@@ -1,4 +1,4 @@
-import { ZONE_HOURS } from "../zones.js";
+import { ZONE_HOURS } from "../time.js";
 import { bigint, choose, type Definitions, forms, hasType, raise, sql, varchar } from "./definition.js";
 import { printNumber } from "./number-patterns.js";
 import { printInterval, printSimply, printTimestamp, readTimestamp } from "./time-patterns.js";

@@ -1,36 +1,38 @@
 import { type Expr, underlyingColumn } from "../../../plan/expr.js";
 import { nodesOf } from "../../../plan/plan.js";
-import { distinctIn, estimate, isSampled, keyed, type Size, tableRows } from "../cost/estimates.js";
-import { breakEven, type ReadCosts } from "../cost/read-costs.js";
+import { distinctIn, estimate, isSampled, keyed, type Size, tableRows } from "../estimates/cardinality.js";
+import { breakEven, type ReadCosts } from "../estimates/read-costs.js";
 import { constant, exprKey } from "../expressions.js";
 import { isKeyType, sample } from "../facts.js";
 import { isTable, type Leaf, leavesOf } from "../leaves.js";
 import { select } from "../nodes.js";
-import { byName } from "../scans.js";
-import { type KeySettings, type KeySupply, MAX_INPUTS, type Step } from "../steps.js";
+import { byName, keyRequests } from "../scans.js";
+import { type KeySettings, type KeySource, MAX_INPUTS, type Step } from "../steps.js";
 import type { Flow } from "./flows.js";
-import { keyRequests } from "./requests.js";
-import { type Fetched, holderOf, keysOf } from "./supplies.js";
+import { type Fetched, keysOf, leafOf } from "./value-sources.js";
 
 /** This many keys are worth sending to a table of any size. */
 export const FEW_KEYS = 1000;
-const SUPPLIES_TRIED = 3;
-/** Earlier reads than these have most often narrowed these. */
+const MAX_KEY_SOURCES = 3;
+/** How many of the latest reads narrow a leaf's keys. Earlier reads have usually narrowed those already. */
 const MAX_JOINED = 8;
 /** Keys that are expected to leave more of a sampled table than this are not waited for. */
 const MAX_SHARE = 0.8;
 /** The keys may turn out this many times fewer than expected, and are counted before they are sent. */
-const DOUBT = 10;
-/** Waiting for keys costs about as much as reading a table that is too small to wait. This is for each of its rows. */
+const OVERESTIMATE_FACTOR = 10;
+/**
+ * Waiting for keys costs about as much as reading a table that is too small to wait. This is the cost for each row of
+ * such a table.
+ */
 const WAIT_ROW = 2;
 
 /** The keys that a read waits for, with what the read is then expected to cost and to leave of the leaf. */
-export type KeyChoice = Readonly<{ keys: readonly KeySupply[]; cost: number; size: Size }>;
+export type KeyChoice = Readonly<{ keys: readonly KeySource[]; cost: number; size: Size }>;
 
 /** Many tables joined on one column give each a flow from every other. Those with the fewest values stand for all. */
-function promising(flows: readonly Flow[], fetched: Fetched): Flow[] {
+function bestFlows(flows: readonly Flow[], fetched: Fetched): Flow[] {
   const ranked = flows.flatMap((flow) => {
-    const holder = holderOf(flow);
+    const holder = leafOf(flow);
     const held = holder && fetched.get(holder);
     return holder && !held ? [] : [{ flow, values: held ? distinctIn(held, flow.key) : 0 }];
   });
@@ -59,42 +61,46 @@ export function keyChooser(step: Step, leaf: Leaf, flows: readonly Flow[], costs
   };
 
   /** Without samples nothing is known of a source's costs but that fewer rows come sooner. */
-  const judge = (operand: Expr, keys: number, sampledKeys: boolean) => {
+  const evaluate = (operand: Expr, keys: number, sampledKeys: boolean) => {
     const share = costs.share(operand, keys);
     if (!isSampled(leaf)) {
-      return { worthwhile: keys <= Math.max(FEW_KEYS, all / 2), cost: costs.whole * share, most: Math.ceil(all / 4) };
+      return {
+        worthwhile: keys <= Math.max(FEW_KEYS, all / 2),
+        cost: costs.whole * share,
+        maxKeys: Math.ceil(all / 4),
+      };
     }
-    const hoped = sampledKeys ? keys / DOUBT : 1;
-    const worthwhile = (!sampledKeys || share <= MAX_SHARE) && wait + costs.withKeys(operand, hoped) < costs.whole;
+    const optimistic = sampledKeys ? keys / OVERESTIMATE_FACTOR : 1;
+    const worthwhile = (!sampledKeys || share <= MAX_SHARE) && wait + costs.withKeys(operand, optimistic) < costs.whole;
     const cost = keys > settings.maxKeys ? costs.whole : Math.min(costs.whole, wait + costs.withKeys(operand, keys));
-    return { worthwhile, cost, most: breakEven(costs, operand, settings.maxKeys) };
+    return { worthwhile, cost, maxKeys: breakEven(costs, operand, settings.maxKeys) };
   };
 
   return (fetched: Fetched): KeyChoice => {
-    const options = promising(usable, fetched).flatMap((flow) => {
+    const options = bestFlows(usable, fetched).flatMap((flow) => {
       const keys = keysOf(flow, fetched, MAX_JOINED);
       if (!keys) return [];
-      const { worthwhile, cost, most } = judge(keys.operand, keys.estimate, keys.sampled);
+      const { worthwhile, cost, maxKeys } = evaluate(keys.operand, keys.estimate, keys.sampled);
       const operand = isTable(leaf) ? byName(leaf, keys.operand) : keys.operand;
       if (!worthwhile || !takes(operand)) return [];
       const { query, estimate } = keys;
-      const supply = {
+      const source = {
         query,
         estimate,
         operand,
         nulls: flow.nulls,
-        most: Math.min(settings.maxKeys, Math.max(FEW_KEYS, most)),
+        maxKeys: Math.min(settings.maxKeys, Math.max(FEW_KEYS, maxKeys)),
       };
-      return [{ supply, cost, size: keyed(size, keys.operand, estimate), reads: leavesOf(query.plan).length }];
+      return [{ source, cost, size: keyed(size, keys.operand, estimate), reads: leavesOf(query.plan).length }];
     });
     options.sort((one, other) => one.cost - other.cost || one.size.rows - other.size.rows || one.reads - other.reads);
     // Other keys for the same column are expected to be more, so they are worth a try only if that is a guess.
-    const isNew = ({ supply }: (typeof options)[number], at: number) =>
-      !leavesOf(supply.query.plan).every(isSampled) ||
-      options.findIndex((other) => exprKey(other.supply.operand) === exprKey(supply.operand)) === at;
-    const keys = options.filter(isNew).map(({ supply }) => supply);
+    const isNew = ({ source }: (typeof options)[number], at: number) =>
+      !leavesOf(source.query.plan).every(isSampled) ||
+      options.findIndex((other) => exprKey(other.source.operand) === exprKey(source.operand)) === at;
+    const keys = options.filter(isNew).map(({ source }) => source);
     const [best = { cost: costs.whole, size }] = options;
-    return { keys: keys.slice(0, SUPPLIES_TRIED), cost: best.cost, size: best.size };
+    return { keys: keys.slice(0, MAX_KEY_SOURCES), cost: best.cost, size: best.size };
   };
 }
 
@@ -106,21 +112,21 @@ function aliasPattern(leaf: Leaf | undefined, expr: Expr): string | undefined {
   return column && leaf.used.active.source.keyAliases?.(leaf.used.table, column.name);
 }
 
-/** The supplies that may hold aliases for the leaf's columns, given the leaves that are fetched before it. */
-export function aliasSupplies(step: Step, leaf: Leaf, flows: readonly Flow[], fetched: Fetched): KeySupply[] {
+/** The key sources that may hold aliases for the leaf's columns, given the leaves that are fetched before it. */
+export function aliasSources(step: Step, leaf: Leaf, flows: readonly Flow[], fetched: Fetched): KeySource[] {
   if (!isTable(leaf) || step.leaves.length > 1) return [];
-  const supplies = flows.flatMap((flow): KeySupply[] => {
+  const sources = flows.flatMap((flow): KeySource[] => {
     const pattern = aliasPattern(leaf, flow.operand);
     // Keys that come from such a column are spelled as the source spells them.
-    const keys = pattern && !aliasPattern(holderOf(flow), flow.key) && keysOf(flow, fetched);
+    const keys = pattern && !aliasPattern(leafOf(flow), flow.key) && keysOf(flow, fetched);
     if (!keys) return [];
     const { query, estimate } = keys;
     const args = [...query.outputs, constant("VARCHAR", pattern)];
     const plan = select([query.plan], [{ kind: "call", type: "BOOLEAN", name: "regexp_full_match", args }]);
     const aliases = { query: { ...query, plan }, estimate };
-    return [{ query, estimate, operand: byName(leaf, keys.operand), nulls: flow.nulls, most: MAX_INPUTS, aliases }];
+    return [{ query, estimate, operand: byName(leaf, keys.operand), nulls: flow.nulls, maxKeys: MAX_INPUTS, aliases }];
   });
-  // Any one supply has every key of its column that matters.
-  const fewestLast = supplies.toSorted((one, other) => other.estimate - one.estimate);
-  return [...new Map(fewestLast.map((supply) => [exprKey(supply.operand), supply])).values()];
+  // Any one key source has every key of its column that matters.
+  const fewestLast = sources.toSorted((one, other) => other.estimate - one.estimate);
+  return [...new Map(fewestLast.map((source) => [exprKey(source.operand), source])).values()];
 }

@@ -29,7 +29,7 @@ export function keyFlows(root: Plan, ids: Ids): Map<Leaf, readonly Flow[]> {
   return found;
 }
 
-/** It may return flows that are not about `input`. */
+/** The flows that pass from a node into one input. Some may not concern `input`. */
 function flowsInto(plan: Plan, input: Plan, at: number, flows: readonly Flow[], ids: Ids): readonly Flow[] {
   const rewritten = (columns: Parameters<typeof inline>[1]) =>
     flows.map((flow) => ({ ...flow, operand: inline(flow.operand, columns) }));

@@ -24,7 +24,7 @@ export function relaxSupplier(
 }
 
 const computable = (expr: Expr, ids: ReadonlySet<string>) => readsOnly(expr, ids) && !opaquePart(expr);
-const loosely = (relaxed: Relaxed | undefined) => relaxed && { plan: relaxed.plan, exact: false };
+const inexact = (relaxed: Relaxed | undefined) => relaxed && { plan: relaxed.plan, exact: false };
 
 /** The ids of every column that the keys are computed from. */
 function originsOf(keys: readonly Expr[], supplier: Plan): ReadonlySet<string> {
@@ -100,7 +100,7 @@ class Relaxer {
       }
       case "unnest": {
         const input = this.relax(plan.input, top);
-        if (!input || !computable(plan.list, idsOf(input.plan))) return loosely(input);
+        if (!input || !computable(plan.list, idsOf(input.plan))) return inexact(input);
         return { ...input, plan: { ...plan, input: input.plan } };
       }
       case "sort":
@@ -117,7 +117,7 @@ class Relaxer {
       case "opaque": {
         const { within, keepsRows, inputs } = plan as Opaque;
         if (within) return distinct(this.relax(within.plan, true), definitionsIn(plan));
-        return keepsRows && inputs[0] ? loosely(this.relax(inputs[0], true)) : undefined;
+        return keepsRows && inputs[0] ? inexact(this.relax(inputs[0], true)) : undefined;
       }
       default:
         return assertNever(plan);
@@ -144,8 +144,8 @@ class Relaxer {
 
   #limit({ input, limit, offset }: PlanOf<"limit">): Relaxed | undefined {
     const rows = this.relax(input);
-    if (!rows?.exact || input.kind !== "sort" || limit === undefined) return loosely(rows);
-    if (!input.keys.every(({ expr }) => computable(expr, idsOf(rows.plan)))) return loosely(rows);
+    if (!rows?.exact || input.kind !== "sort" || limit === undefined) return inexact(rows);
+    if (!input.keys.every(({ expr }) => computable(expr, idsOf(rows.plan)))) return inexact(rows);
     const sorted = { ...input, input: rows.plan };
     const tied: TiedLimit = { kind: "limit", input: sorted, limit: limit + offset, offset: 0, withTies: true };
     return { plan: tied, exact: false };
@@ -166,12 +166,12 @@ class Relaxer {
   #join(plan: PlanOf<"join" | "mark">): Relaxed | undefined {
     const [left, right] = [this.relax(plan.left), this.relax(plan.right)];
     const type = plan.kind === "mark" ? "mark" : plan.type;
-    if (!left || !right) return type === "full" ? undefined : loosely(left);
+    if (!left || !right) return type === "full" ? undefined : inexact(left);
     const { left: on, whole } = weakened(plan.on, [left.plan, right.plan]);
     const joined = { ...plan, left: left.plan, right: right.plan, on };
     const same = whole && right.exact && (left.exact || type !== "full") && !unprintable(joined);
     if (same || type === "semi") return { plan: joined, exact: same && left.exact };
-    if (type !== "full" && !(type === "left" && this.#holdsKeys(right.plan))) return loosely(left);
+    if (type !== "full" && !(type === "left" && this.#holdsKeys(right.plan))) return inexact(left);
 
     // Any row may be one that has no match.
     const columns = columnsOf(joined);

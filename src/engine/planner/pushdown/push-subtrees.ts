@@ -10,15 +10,14 @@ import {
   type Query,
 } from "../../../plan/plan.js";
 import type { ActiveConnector } from "../../connectors/active-connectors.js";
-import { estimate, isSampled } from "../cost/estimates.js";
+import { estimate, isSampled } from "../estimates/cardinality.js";
 import { constant, equalSides, readsAny, readsOnly } from "../expressions.js";
-import { leavesOf, type RemoteLeaf } from "../leaves.js";
+import { leavesOf, type Needed, type RemoteLeaf, remoteLeaf, soleSource, withColumnsOf } from "../leaves.js";
 import { components, idsOf, idsOfAll, select } from "../nodes.js";
 import type { KeySettings } from "../steps.js";
-import { type Needed, remoteLeaf, soleSource, withColumnsOf } from "./remote.js";
 
 /** A grouping is worth a statement of its own if it has this many groups for each one that is asked for. */
-const GROUPS_A_KEY = 10;
+const GROUPS_PER_KEY = 10;
 
 /**
  * Gives a source the whole query if it can run it, and otherwise the largest parts that make its rows fewer.
@@ -49,14 +48,17 @@ export function pushSubtrees(
   return remote(query.plan, outputs) ?? visitInputs(query.plan, outputs);
 }
 
-/** Few rows joined to a large grouping. A database would compute every group, where keys ask for those that match. */
+/**
+ * Whether few rows are joined to a large grouping. A database would compute every group, where keys ask for those that
+ * match.
+ */
 function wantsKeys(plan: Plan, { maxKeys, minTableRows }: KeySettings): boolean {
   if (plan.kind !== "join" || plan.type !== "left" || plan.right.kind !== "aggregate") return false;
   const { left, right, on } = plan;
   const groups = new Set(right.groups.map(({ as }) => as.name));
   const matchesGroups = on.flatMap(equalSides).some(({ one }) => groups.has(underlyingColumn(one)?.name ?? ""));
   if (!matchesGroups || !leavesOf(plan).every(isSampled) || estimate(right.input).rows < minTableRows) return false;
-  return estimate(left).rows <= Math.min(maxKeys, estimate(right).rows / GROUPS_A_KEY);
+  return estimate(left).rows <= Math.min(maxKeys, estimate(right).rows / GROUPS_PER_KEY);
 }
 
 /** In a join over several sources, replaces the inputs that one source can join among themselves. */
@@ -114,11 +116,11 @@ function effectOf(plan: Plan): "shrinks" | "none" | "grows" {
 /** With fewer rows for each group, fetching the groups costs more than computing them again. */
 const MIN_ROWS_PER_GROUP = 10;
 
-/** The large groupings that a source would be asked for in the same words more than once, as a CTE with two uses is. */
-function repeatedGroupings(root: Plan, leastRows: number): ReadonlySet<Plan> {
+/** The large groupings that a source would be sent as the same SQL more than once, as a CTE with two uses is. */
+function repeatedGroupings(root: Plan, minRows: number): ReadonlySet<Plan> {
   const large = nodesOf(root).filter((node) => {
     if (node.kind !== "aggregate" || node.groups.length === 0 || !leavesOf(node).every(isSampled)) return false;
-    return estimate(node.input).rows >= Math.max(leastRows, estimate(node).rows * MIN_ROWS_PER_GROUP);
+    return estimate(node.input).rows >= Math.max(minRows, estimate(node).rows * MIN_ROWS_PER_GROUP);
   });
   if (large.length < 2) return new Set();
   const asked = large.map((plan) => {

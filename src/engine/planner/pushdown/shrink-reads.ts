@@ -11,13 +11,12 @@ import {
   type PlanOf,
   type Query,
 } from "../../../plan/plan.js";
-import { estimate, isSampled } from "../cost/estimates.js";
+import { estimate, isSampled } from "../estimates/cardinality.js";
 import { aggregateCannotFail, constant, isOver, readsOnly } from "../expressions.js";
 import { isKeyType } from "../facts.js";
-import { isTable, type Leaf } from "../leaves.js";
+import { isTable, type Leaf, type Needed, remoteLeaf, withColumnsOf } from "../leaves.js";
 import { idsOf, select } from "../nodes.js";
 import { limitScans } from "../scans.js";
-import { type Needed, remoteLeaf, withColumnsOf } from "./remote.js";
 
 /** A source is asked to group only if it has about this many rows for each group. */
 const MIN_ROWS_PER_GROUP = 3;
@@ -34,12 +33,12 @@ const TOTALS: Readonly<Record<string, string>> = {
 type Read = Readonly<{ leaf: Leaf; own: readonly Expr[]; replace(other: Plan): Plan; padded: boolean }>;
 
 /**
- * Makes the reads of `leastRows` or more smaller, where the rest of the query stays in the engine: a source groups
- * rows before they are joined, and leaves out the columns that only its own conditions read.
+ * Makes the reads of `minRows` or more smaller, where the rest of the query stays in the engine: a source groups rows
+ * before they are joined, and leaves out the columns that only its own conditions read.
  */
-export function shrinkReads({ plan: root, outputs }: Query, leastRows: number, ids: Ids): Plan {
+export function shrinkReads({ plan: root, outputs }: Query, minRows: number, ids: Ids): Plan {
   const limited = limitScans(root);
-  const isLarge = ({ leaf, own }: Read) => !limited.has(leaf) && estimate(select([leaf], own)).rows >= leastRows;
+  const isLarge = ({ leaf, own }: Read) => !limited.has(leaf) && estimate(select([leaf], own)).rows >= minRows;
 
   const visit = (plan: Plan, needed: Needed): Plan => {
     let node = plan;
@@ -105,7 +104,10 @@ function withDistinctRight(plan: PlanOf<"join">, isLarge: (read: Read) => boolea
   return leaf ? read.replace(leaf) : plan;
 }
 
-/** Rows that agree in all that the join and the grouping read of them end in the same groups, and can go as one. */
+/**
+ * Eager aggregation: rows that agree in every column that the join and the grouping read end in the same groups, so the
+ * source can combine them.
+ */
 function groupedEarly(plan: PlanOf<"aggregate">, isLarge: (read: Read) => boolean, ids: Ids): Plan | undefined {
   const [computed, join] = plan.input.kind === "project" ? [plan.input.columns, plan.input.input] : [[], plan.input];
   if (inputsOf(join).length < 2) return undefined;
@@ -139,7 +141,10 @@ function groupedEarly(plan: PlanOf<"aggregate">, isLarge: (read: Read) => boolea
   return undefined;
 }
 
-/** It is then computed over rows that the join would have dropped, and not over the NULLs that an outer join adds. */
+/**
+ * Whether the aggregate can be computed below the join. It then sees rows that the join would have dropped, and not the
+ * NULLs that an outer join adds.
+ */
 function isPartial(aggregate: Aggregate, { leaf, padded }: Read): boolean {
   const { name, args, distinct, filter } = aggregate;
   const own = [...args, ...(filter ? [filter] : [])].every((expr) => readsOnly(expr, idsOf(leaf)));

@@ -2,8 +2,8 @@ import type { Expr } from "../../../plan/expr.js";
 import type { Ids } from "../../../plan/ids.js";
 import { type Aggregate, type Computed, columnsOf, mapInputs, type Plan } from "../../../plan/plan.js";
 import { decimalShape, type SqlType } from "../../../protocol/sql-types.js";
+import { soleSource } from "../leaves.js";
 import { AVERAGE } from "../print.js";
-import { soleSource } from "./remote.js";
 
 /** A database rounds an average in its own way. It is asked for the sum and the count, and the engine divides them. */
 export function splitAverages(plan: Plan, ids: Ids): Plan {

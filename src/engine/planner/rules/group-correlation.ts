@@ -86,7 +86,7 @@ function grouped(join: PlanOf<"join">): Plan | undefined {
   return computed.length > 0 ? { kind: "project", input: joined, columns: computed } : joined;
 }
 
-/** Whether it is NULL where all its columns are, so that it can be computed after an outer join. */
+/** Whether the expression is NULL where all its columns are, so that it can be computed after an outer join. */
 function isNullWithoutMatch(expr: Expr): boolean {
   if (expr.kind === "column") return true;
   const passesNull = expr.kind === "cast" || (expr.kind === "call" && NULL_FOR_NULL.includes(expr.name));

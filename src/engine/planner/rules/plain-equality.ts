@@ -13,11 +13,11 @@ export const plainEquality: Rule = (plan) => {
   const before = plan.kind === "join" ? plan.on : plan.where;
   const after = before.map((condition): Expr => {
     if (condition.kind !== "compare" || condition.op !== "is not distinct from") return condition;
-    const solid = (side: Expr) =>
+    const isNonNull = (side: Expr) =>
       side.kind === "constant"
         ? side.value !== null
         : (plan.kind === "join" ? inputsOf(plan) : [plan]).some((input) => neverNull(input, side));
-    return condition.args.some(solid) ? compare("=", ...condition.args) : condition;
+    return condition.args.some(isNonNull) ? compare("=", ...condition.args) : condition;
   });
   if (after.every((condition, at) => condition === before[at])) return plan;
   return plan.kind === "join" ? { ...plan, on: after } : { ...plan, where: after };

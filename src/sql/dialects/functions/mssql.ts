@@ -1,4 +1,4 @@
-import { asMoment, asText, asTimestamp, atLeastZero, type Value } from "../value.js";
+import { asTemporal, asText, asTimestamp, atLeastZero, type Value } from "../value.js";
 import { cast, castRule } from "./casts.js";
 import {
   type Arguments,
@@ -70,7 +70,7 @@ const unitOf = (part: string) => (part === "dayofyear" || part === "weekday" ? "
 const sundayOf = (moment: string) => `(CAST(${moment} AS DATE) - CAST(dayofweek(${moment}) AS INTEGER))`;
 
 function partOf(part: string, value: Value): string {
-  const moment = asMoment(dateOf(value));
+  const moment = asTemporal(dateOf(value));
   if (part === "weekday") return `(dayofweek(${moment}) + 1)`;
   if (part === "week") return `((dayofyear(${moment}) + dayofweek(date_trunc('year', ${moment})) - 1) / 7 + 1)`;
   if (part === "millisecond") return `(millisecond(${moment}) % 1000)`;
@@ -139,12 +139,12 @@ export const MSSQL_FUNCTIONS = functionTable({
   }),
   datetrunc: withPart(1, (_, part, value) =>
     part === "week"
-      ? sundayOf(asMoment(value))
-      : `date_trunc('${part === "iso_week" ? "week" : unitOf(part)}', ${asMoment(value)})`,
+      ? sundayOf(asTemporal(value))
+      : `date_trunc('${part === "iso_week" ? "week" : unitOf(part)}', ${asTemporal(value)})`,
   ),
   dateadd: withPart(2, (args, part, amount, value) => {
     const whole = Number.isInteger(amount.number) ? amount : { sql: `trunc(CAST(${amount.sql} AS DOUBLE))` };
-    return `(${asMoment(dateOf(value))} + ${intervalOf(whole, unitOf(part), args.refuse)})`;
+    return `(${asTemporal(dateOf(value))} + ${intervalOf(whole, unitOf(part), args.refuse)})`;
   }),
   "datediff datediff_big": withPart(2, (_, part, start, end) => {
     const [a, b] = [asTimestamp(dateOf(start)), asTimestamp(dateOf(end))];

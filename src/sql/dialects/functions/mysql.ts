@@ -1,5 +1,5 @@
 import { cut } from "../items.js";
-import { asMoment, asText, asTimestamp, atLeastZero, textLiteral, type Value } from "../value.js";
+import { asTemporal, asText, asTimestamp, atLeastZero, textLiteral, type Value } from "../value.js";
 import { cast, castRule } from "./casts.js";
 import {
   type Arguments,
@@ -61,7 +61,7 @@ const substring: Rule = (args) => {
   return `substring(${text}, ${(start.number ?? 0) > 0 ? start.sql : pastTheEnd}${length ? `, ${atLeastZero(length)}` : ""})`;
 };
 
-/** It takes away repeats of a string, where ours takes any of a set of characters. */
+/** MySQL's TRIM takes away repeats of a string, where ours takes any of a set of characters. */
 const trim: Rule = (args) => {
   const { side, what = textLiteral(" "), text } = readTrim(args);
   if (what.text?.length === 1) return `${side}(${asText(text)}, ${what.sql})`;
@@ -85,7 +85,7 @@ const shift =
   (args) =>
     forms(
       (moment, by) =>
-        `(${asMoment(moment)} ${sign} ${by.type === "interval" ? by.sql : intervalOf(by, "day", args.refuse)})`,
+        `(${asTemporal(moment)} ${sign} ${by.type === "interval" ? by.sql : intervalOf(by, "day", args.refuse)})`,
     )(args);
 
 function withUnit(args: Arguments): [unit: string, Value, Value] {
@@ -107,7 +107,7 @@ const formatted = (args: Arguments, moment: string, format: Value) =>
   `strftime(${moment}, ${translateFormat(format, FORMAT_CODES, args.refuse)})`;
 
 const datePart = (part: string, value: Value) =>
-  `${part}(${/^\d+:/.test(value.text ?? "") ? `CAST(${value.sql} AS TIME)` : asMoment(value)})`;
+  `${part}(${/^\d+:/.test(value.text ?? "") ? `CAST(${value.sql} AS TIME)` : asTemporal(value)})`;
 
 /** `count(DISTINCT a, b)` counts the combinations that have no NULL. */
 const count: Rule = (args) => {
@@ -202,7 +202,7 @@ export const MYSQL_FUNCTIONS = functionTable({
   timestampdiff: timestampDifference,
   timestampadd: (args) => {
     const [unit, amount, moment] = withUnit(args);
-    return `(${asMoment(moment)} + ${intervalOf(amount, unit, args.refuse)})`;
+    return `(${asTemporal(moment)} + ${intervalOf(amount, unit, args.refuse)})`;
   },
   date_format: (args) => forms((value, format) => formatted(args, asTimestamp(value), format))(args),
   str_to_date: (args) =>

@@ -24,7 +24,7 @@ import {
 const FORMAT_CODES = { ...sameCodes("dHIjmMpSuwWY%"), f: "%S.%g", F: "%Y-%m-%d", R: "%H:%M", T: "%H:%M:%S" };
 
 /** A time value and its modifiers, as every date function takes them. */
-function momentOf(args: Arguments, [value, ...modifiers]: readonly Value[]): string {
+function timestampOf(args: Arguments, [value, ...modifiers]: readonly Value[]): string {
   // A cast straight to TIMESTAMP would drop the offset of '05:06+02:00'.
   const instant = !value || value.text?.toLowerCase() === "now" ? "now()" : `CAST(${value.sql} AS TIMESTAMPTZ)`;
   let moment = `CAST(${instant} AS TIMESTAMP)`;
@@ -51,10 +51,10 @@ function momentOf(args: Arguments, [value, ...modifiers]: readonly Value[]): str
 
 const startOf = (unit: string, moment: string) => `CAST(date_trunc('${unit}', ${moment}) AS TIMESTAMP)`;
 const secondsOf = (moment: string) => `CAST(floor(epoch(${moment})) AS BIGINT)`;
-const ofMoment =
+const ofTimestamp =
   (print: (moment: string) => string): Rule =>
   (args) =>
-    print(momentOf(args, args.values()));
+    print(timestampOf(args, args.values()));
 const extreme =
   (scalar: string): Rule =>
   (args) =>
@@ -101,15 +101,15 @@ export const SQLITE_FUNCTIONS = functionTable({
   round: templates("round($1)", "round($1, CASE WHEN $2 < 0 THEN 0 ELSE $2 END)"),
   random: templates("CAST((random() - 0.5) * 1.8446744073709e19 AS BIGINT)"),
 
-  date: ofMoment((moment) => `CAST(${moment} AS DATE)`),
-  time: ofMoment((moment) => `CAST(${startOf("second", moment)} AS TIME)`),
-  datetime: ofMoment((moment) => startOf("second", moment)),
-  unixepoch: ofMoment(secondsOf),
-  julianday: ofMoment((moment) => `(epoch(${moment}) / 86400 + 2440587.5)`),
+  date: ofTimestamp((moment) => `CAST(${moment} AS DATE)`),
+  time: ofTimestamp((moment) => `CAST(${startOf("second", moment)} AS TIME)`),
+  datetime: ofTimestamp((moment) => startOf("second", moment)),
+  unixepoch: ofTimestamp(secondsOf),
+  julianday: ofTimestamp((moment) => `(epoch(${moment}) / 86400 + 2440587.5)`),
   strftime: (args) => {
     const [format, ...rest] = args.values();
     if (!format) throw wrongCount(args, "1 or more");
-    const moment = momentOf(args, rest);
+    const moment = timestampOf(args, rest);
     const sql =
       format.text === "%s"
         ? `CAST(${secondsOf(moment)} AS VARCHAR)`

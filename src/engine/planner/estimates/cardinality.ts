@@ -1,4 +1,4 @@
-// Guesses at sizes. They choose between plans, and never change an answer.
+// Cardinality estimates. They choose between plans, and never change an answer.
 import { type ColumnRef, columnsIn, type Expr, underlyingColumn } from "../../../plan/expr.js";
 import { memoize } from "../../../plan/memoize.js";
 import { type Computed, inputsOf, type Plan, type PlanOf } from "../../../plan/plan.js";
@@ -10,8 +10,8 @@ import { type Sampled, selectivity } from "./selectivity.js";
 const UNKNOWN_ROWS = 10_000;
 /** A file's keys are cheap to count, so it is taken to be small until they have been. */
 const UNKNOWN_LOCAL_ROWS = 100;
-/** Of a column that is no key and has no samples. */
-const ROWS_A_VALUE = 10;
+/** The rows for each distinct value of a column that is no key and has no samples. */
+const ROWS_PER_VALUE = 10;
 
 export interface Size {
   readonly rows: number;
@@ -46,7 +46,7 @@ export function sampleIn({ columns }: Size, expr: Expr): Sampled | undefined {
   return columns.get(underlyingColumn(expr)?.name ?? "")?.sampled;
 }
 
-/** A random part of the rows. */
+/** The size of a random fraction of the rows. */
 export function scaled(size: Size, factor: number): Size {
   if (factor === 1) return size;
   const rows = Math.max(1, size.rows * factor);
@@ -107,7 +107,8 @@ function tableSize(leaf: TableLeaf): Size {
   const [key, another] = leaf.table.primaryKey ?? [];
   const columns = leaf.columns.map(({ as, name }): [string, ColumnSize] => {
     const sampled = { indexed: false, ...leaf.used.statistics?.get(name), rows, unique: name === key && !another };
-    const guess = rows < UNKNOWN_LOCAL_ROWS * ROWS_A_VALUE ? Math.min(rows, UNKNOWN_LOCAL_ROWS) : rows / ROWS_A_VALUE;
+    const guess =
+      rows < UNKNOWN_LOCAL_ROWS * ROWS_PER_VALUE ? Math.min(rows, UNKNOWN_LOCAL_ROWS) : rows / ROWS_PER_VALUE;
     return [as.name, { distinct: sampled.unique ? rows : Math.min(rows, sampled.distinct ?? guess), sampled }];
   });
   return { rows, columns: new Map(columns) };
@@ -127,12 +128,6 @@ function grouped(input: Size, groups: readonly Computed[]): Size {
   return { rows, columns: new Map(computed(input, groups)) };
 }
 
-const passing = (size: Size, conditions: readonly Expr[]) =>
-  scaled(
-    size,
-    selectivity(conditions, (expr) => sampleIn(size, expr)),
-  );
-
 function matched({ left, right, on }: PlanOf<"join">, rows: Size, others: Size): Size {
   return on
     .flatMap(equalSides)
@@ -151,12 +146,11 @@ function joined(plan: PlanOf<"select">, inputs: readonly Size[]): Size {
     return another === undefined ? owner : undefined;
   };
   const places = plan.where.map(ownerOf);
-  const filtered = inputs.map((size, input) =>
-    passing(
-      size,
-      plan.where.filter((_, at) => places[at] === input),
-    ),
-  );
+  const filtered = inputs.map((size, input) => {
+    const own = plan.where.filter((_, at) => places[at] === input);
+    const fraction = selectivity(own, (expr) => sampleIn(size, expr));
+    return scaled(size, fraction);
+  });
   if (filtered.length < 2) return filtered[0] ?? { rows: 1, columns: new Map() };
 
   const domain = (side: Expr, input: number) => {
@@ -182,8 +176,8 @@ function joined(plan: PlanOf<"select">, inputs: readonly Size[]): Size {
     magnitude -= Math.log(values);
   }
   // Joins mostly follow foreign keys, and then give no more rows than their largest input has.
-  const most = new Set(groups).size === 1 ? Math.max(...inputs.map((size) => size.rows)) : Number.MAX_SAFE_INTEGER;
-  const rows = Math.max(1, Math.min(most, Math.exp(magnitude)));
+  const maxKeys = new Set(groups).size === 1 ? Math.max(...inputs.map((size) => size.rows)) : Number.MAX_SAFE_INTEGER;
+  const rows = Math.max(1, Math.min(maxKeys, Math.exp(magnitude)));
 
   const columns = merged(filtered.map((size) => scaled(size, rows / size.rows)));
   const sides = equalities.map(({ one, other }) => [one, other].flatMap((side) => underlyingColumn(side) ?? []));

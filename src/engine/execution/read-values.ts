@@ -2,10 +2,10 @@ import type { Database, RunOptions } from "../../duckdb/database.js";
 import { integerRange } from "../../protocol/sql-types.js";
 import type { Leaf } from "../planner/leaves.js";
 import { Printer } from "../planner/print.js";
-import { leafRelation, positionOf, type Step, type Supply, stepOf } from "../planner/steps.js";
+import { leafRelation, positionOf, type Step, stepOf, type ValueSource } from "../planner/steps.js";
 import type { Stage } from "./stage.js";
 
-/** More than this would hold up the event loop, and is as quick in DuckDB. */
+/** Parsing more than this would hold up the event loop, and is as quick in DuckDB. */
 const MAX_BYTES = 2 << 20;
 /** A JavaScript number holds these exactly. */
 const MAX_DIGITS = 15;
@@ -13,21 +13,26 @@ const [TAB, NEWLINE, MINUS, ZERO, BACKSLASH, CAPITAL_N] = [9, 10, 45, 48, 92, 78
 
 export type Values = (string | null)[][];
 
-/** The steps of a run, of which those that a supply reads are fetched. */
-export interface Supplier {
+/** The steps of a run. Those that a value source reads have been fetched. */
+export interface FetchedSteps {
   readonly steps: readonly Step[];
   fetched(step: Step): Readonly<{ relation: string; stage: Stage }>;
   readonly database: Database;
 }
 
-/** Up to `most` distinct rows of a supply in ascending order, each value spelled as a constant is. */
-export async function readSupply(supply: Supply, most: number, from: Supplier, options: RunOptions): Promise<Values> {
-  const spooled = await spooledKeys(supply, from);
-  if (spooled) return spooled.slice(0, most).map((key) => [key]);
+/** Up to `maxRows` distinct rows of a value source in ascending order, each value spelled as a constant is. */
+export async function readValues(
+  source: ValueSource,
+  maxRows: number,
+  from: FetchedSteps,
+  options: RunOptions,
+): Promise<Values> {
+  const spooled = await spooledKeys(source, from);
+  if (spooled) return spooled.slice(0, maxRows).map((key) => [key]);
 
-  const { query } = supply;
+  const { query } = source;
   const relation = (leaf: Leaf) => leafRelation(leaf, from.steps, (step) => from.fetched(step).relation);
-  const rows = `(SELECT DISTINCT * FROM (${new Printer(relation, true).query(query)}) LIMIT ${most})`;
+  const rows = `(SELECT DISTINCT * FROM (${new Printer(relation, true).query(query)}) LIMIT ${maxRows})`;
   const [only, another] = query.outputs;
   if (only && !another && integerRange(only.type)) {
     // One text comes out of DuckDB several times as fast as its rows do.
@@ -45,7 +50,7 @@ export async function readSupply(supply: Supply, most: number, from: Supplier, o
 }
 
 /** Keys that are just a column of integers from a database need no statement. */
-async function spooledKeys({ query }: Supply, from: Supplier): Promise<(string | null)[] | undefined> {
+async function spooledKeys({ query }: ValueSource, from: FetchedSteps): Promise<(string | null)[] | undefined> {
   const { plan, outputs } = query;
   const [inputs, where] = plan.kind === "select" ? [plan.inputs, plan.where] : [[plan], []];
   const [[leaf], [key]] = [inputs, outputs];

@@ -1,4 +1,4 @@
-// What a source's samples say of conditions on one table. Like all estimates, it never changes an answer.
+// Selectivity of conditions on one table, from its source's statistics. Like all estimates, it never changes an answer.
 
 import type { ColumnStatistics } from "../../../connectors/statistics.js";
 import { type Constant, columnsIn, type Expr, underlyingColumn } from "../../../plan/expr.js";
@@ -8,19 +8,19 @@ import { asList, exprKey } from "../expressions.js";
 export type Sampled = ColumnStatistics & Readonly<{ rows: number; unique: boolean }>;
 export type SampleOf = (expr: Expr) => Sampled | undefined;
 
-const ANY_EQUALITY = 0.02;
-const ANY_PATTERN = 0.1;
-const ANY_CONDITION = 0.3;
+const DEFAULT_EQUALITY = 0.02;
+const DEFAULT_PATTERN = 0.1;
+const DEFAULT_SELECTIVITY = 0.3;
 /** Fewer sampled values than this say little about a pattern. */
-const ENOUGH_VALUES = 20;
+const MIN_SAMPLE_VALUES = 20;
 
-/** The part of the rows that pass all of `conditions`. */
+/** The fraction of the rows that pass all of `conditions`. */
 export function selectivity(conditions: readonly Expr[], sampleOf: SampleOf): number {
   const ranges = new Map<string, { low: number; high: number }>();
   let share = 1;
   for (const condition of new Map(conditions.map((each) => [exprKey(each), each])).values()) {
     const bound = boundOf(condition, sampleOf);
-    if (!bound) share *= shareOf(condition, sampleOf);
+    if (!bound) share *= selectivityOf(condition, sampleOf);
     else {
       const { low, high } = ranges.get(bound.column) ?? { low: 0, high: 1 };
       ranges.set(bound.column, { low: Math.max(low, bound.low), high: Math.min(high, bound.high) });
@@ -30,9 +30,9 @@ export function selectivity(conditions: readonly Expr[], sampleOf: SampleOf): nu
   return [...ranges.values()].reduce((left, { low, high }) => left * Math.max(high - low, 0.001), share);
 }
 
-function shareOf(condition: Expr, sampleOf: SampleOf): number {
+function selectivityOf(condition: Expr, sampleOf: SampleOf): number {
   const list = asList(condition);
-  if (list) return listShare(list.values, sampleOf(list.operand));
+  if (list) return listSelectivity(list.values, sampleOf(list.operand));
   switch (condition.kind) {
     case "and":
       return selectivity(condition.args, sampleOf);
@@ -41,40 +41,40 @@ function shareOf(condition: Expr, sampleOf: SampleOf): number {
     case "not":
       return Math.max(0.01, 1 - selectivity(condition.args, sampleOf));
     case "is-null":
-      return sampleOf(condition.args[0])?.nulls ?? ANY_PATTERN;
+      return sampleOf(condition.args[0])?.nulls ?? DEFAULT_PATTERN;
     case "like":
-      return patternShare(condition.pattern, sampleOf(condition.args[0]));
+      return patternSelectivity(condition.pattern, sampleOf(condition.args[0]));
     case "compare":
-      if (condition.op === "<>") return 1 - shareOf({ ...condition, op: "=" }, sampleOf);
-      return ANY_CONDITION;
+      if (condition.op === "<>") return 1 - selectivityOf({ ...condition, op: "=" }, sampleOf);
+      return DEFAULT_SELECTIVITY;
     default:
-      return columnsIn(condition).length > 0 ? ANY_CONDITION : 1;
+      return columnsIn(condition).length > 0 ? DEFAULT_SELECTIVITY : 1;
   }
 }
 
 const total = (shares: Iterable<number>) => [...shares].reduce((sum, share) => sum + share, 0);
-/** The part of the rows whose value is neither NULL nor a common one. */
+/** The fraction of the rows whose value is neither NULL nor a common one. */
 const uncommon = ({ nulls = 0, common }: Sampled) => Math.max(0, 1 - nulls - total(common?.values() ?? []));
 
-function listShare(values: readonly Constant[], sampled: Sampled | undefined): number {
+function listSelectivity(values: readonly Constant[], sampled: Sampled | undefined): number {
   if (sampled?.unique) return Math.min(1, values.length / sampled.rows);
-  if (!sampled?.distinct) return Math.min(0.5, values.length * ANY_EQUALITY);
+  if (!sampled?.distinct) return Math.min(0.5, values.length * DEFAULT_EQUALITY);
   const other = uncommon(sampled) / Math.max(1, sampled.distinct - (sampled.common?.size ?? 0));
   return Math.min(1, total(values.map(({ value }) => (value === null ? 0 : (sampled.common?.get(value) ?? other)))));
 }
 
-function patternShare(pattern: string, sampled: Sampled | undefined): number {
+function patternSelectivity(pattern: string, sampled: Sampled | undefined): number {
   const { common = new Map<string, number>(), bounds = [] } = sampled ?? {};
-  if (!sampled?.distinct) return ANY_PATTERN;
+  if (!sampled?.distinct) return DEFAULT_PATTERN;
   const [first = "", ...others] = pattern.split("%");
   // Near enough: `_` and escapes are taken literally, and the last part may be anywhere.
   const matches = (value: string) => value.startsWith(first) && others.every((part) => value.includes(part));
   const rest =
-    bounds.length < ENOUGH_VALUES ? ANY_PATTERN : (bounds.filter(matches).length + 0.5) / (bounds.length + 1);
+    bounds.length < MIN_SAMPLE_VALUES ? DEFAULT_PATTERN : (bounds.filter(matches).length + 0.5) / (bounds.length + 1);
   return total([...common].map(([value, share]) => (matches(value) ? share : 0))) + rest * uncommon(sampled);
 }
 
-/** A comparison of a sampled column with a constant, as the part of its sorted rows that passes. */
+/** A comparison of a sampled column with a constant, as the range of its sorted rows that passes. */
 function boundOf(condition: Expr, sampleOf: SampleOf) {
   if (condition.kind !== "compare" || !/^[<>]=?$/.test(condition.op)) return undefined;
   const flipped = condition.args[0].kind === "constant";
@@ -82,13 +82,13 @@ function boundOf(condition: Expr, sampleOf: SampleOf) {
   const [column, sampled] = [operand && underlyingColumn(operand), operand && sampleOf(operand)];
   if (!column || !sampled?.distinct || limit?.kind !== "constant" || limit.value === null) return undefined;
   const isUpper = condition.op.startsWith("<") !== flipped;
-  const below = shareBelow(limit.value, isUpper === condition.op.endsWith("="), column.type, sampled);
+  const below = fractionBelow(limit.value, isUpper === condition.op.endsWith("="), column.type, sampled);
   if (Number.isNaN(below)) return undefined;
   return { column: column.name, low: isUpper ? 0 : below, high: isUpper ? below : 1 - (sampled.nulls ?? 0) };
 }
 
-/** NaN if the values have no place on a line. */
-function shareBelow(value: string, inclusive: boolean, type: string, sampled: Sampled): number {
+/** The fraction of the rows below `value`. NaN if the type's values cannot be interpolated. */
+function fractionBelow(value: string, inclusive: boolean, type: string, sampled: Sampled): number {
   const place = (text: string) => (/^(DATE|TIMESTAMP)/.test(type) ? Date.parse(text) : Number(text));
   const at = type === "VARCHAR" ? Number.NaN : place(value);
   if (Number.isNaN(at)) return at;

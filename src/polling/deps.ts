@@ -1,9 +1,9 @@
 import { randomBytes } from "node:crypto";
 import type { Database } from "../duckdb/database.js";
-import type { Environment } from "../engine/execution/run.js";
+import type { EngineDeps } from "../engine/execution/run.js";
 
 /** What all of an engine's polls share. */
-export interface PollEnvironment extends Environment {
+export interface PollDeps extends EngineDeps {
   /** False if every poll has to read all that its query needs. */
   readonly fast: boolean;
   /** The time limit of one poll. 0 is none. */
@@ -21,12 +21,12 @@ export interface PollEnvironment extends Environment {
 const PREFIX = `kept_${randomBytes(8).toString("hex")}`;
 let lastTable = 0;
 
-/** No name is a part of another. */
+/** A name for a table that polls keep in DuckDB. No name is a part of another. */
 export function newTableName(): string {
   return `${PREFIX}_${++lastTable}_`;
 }
 
-/** This fails only once the engine is closing, and then the tables go with it. */
+/** Never throws: a drop fails only once the engine is closing, and then the tables go with it. */
 export async function dropTables(database: Database, names: Iterable<string>): Promise<void> {
   for (const name of names) await database.all(`DROP TABLE IF EXISTS ${name}`).catch(() => {});
 }

@@ -9,35 +9,35 @@ import type { Opaque } from "../nodes.js";
 import { expressionsUnder, readExpr } from "./expressions.js";
 
 /** An operator as a plan, with its outputs in DuckDB's order. */
-export interface Read extends Query {
+export interface Subplan extends Query {
   readonly outputs: readonly ColumnRef[];
 }
 
 /** What an operator can refer to outside itself. */
-export interface Dependencies {
+export interface OuterScope {
   /** Reads a CTE anew, under ids of its own. */
-  readonly ctes: ReadonlyMap<unknown, () => Read>;
+  readonly ctes: ReadonlyMap<unknown, () => Subplan>;
   /** The outer side of the nearest correlated subquery, with the values that the subquery takes from it. */
   readonly outer?: Query;
 }
 
 /** The state of reading one plan. */
-export class Reading {
+export class PlanReader {
   readonly tables: readonly UsedTable[];
   readonly ids: Ids;
   readonly byOperator = new Map<unknown, readonly ColumnRef[]>();
   /** Why the plan, though a safe guide to what is needed from the tables, must not be run in place of the query. */
-  unfaithful: string | undefined;
-  readonly read: (node: Node | undefined, around: Dependencies) => Read;
+  notExecutable: string | undefined;
+  readonly read: (node: Node | undefined, scope: OuterScope) => Subplan;
 
   constructor(
     tables: readonly UsedTable[],
     ids: Ids,
-    read: (reading: Reading, node: Node, around: Dependencies) => Read,
+    read: (reader: PlanReader, node: Node, scope: OuterScope) => Subplan,
   ) {
     this.tables = tables;
     this.ids = ids;
-    this.read = (node, around) => read(this, node ?? {}, around);
+    this.read = (node, scope) => read(this, node ?? {}, scope);
   }
 
   expr(node: Node, columns: readonly ColumnRef[]): Expr {
@@ -45,12 +45,12 @@ export class Reading {
   }
 
   /** Every expression that the operator itself evaluates over its input. */
-  expressions(node: Node, input: Read): Expr[] {
+  expressions(node: Node, input: Subplan): Expr[] {
     return expressionsUnder({ ...node, children: [] }).map((each) => this.expr(each, input.outputs));
   }
 
   /** An operator that the planner sees nothing through. */
-  opaque(name: string, inputs: readonly Query[], types: readonly SqlType[], within?: Query): Read {
+  opaque(name: string, inputs: readonly Query[], types: readonly SqlType[], within?: Query): Subplan {
     const columns = types.map((type, at) => this.ids.column(type, within?.outputs[at] ?? name));
     const reads = [...inputs, ...(within ? [within] : [])].flatMap((input) => input.outputs);
     const plans = inputs.map((input) => input.plan);
@@ -62,19 +62,19 @@ export class Reading {
   perPartition(
     name: string,
     node: Node,
-    input: Read,
+    input: Subplan,
     columns: readonly ColumnRef[] = [],
     partitions: readonly ColumnRef[] = [],
-  ): Read {
+  ): Subplan {
     const reads = this.expressions(node, input);
     const plan: Opaque = { kind: "opaque", name, inputs: [input.plan], columns, keepsRows: true, reads, partitions };
     return { plan, outputs: [...input.outputs, ...columns] };
   }
 }
 
-export function readAggregate(reading: Reading, node: Node, input: Read): Read {
-  const expr = (each: Node) => reading.expr(each, input.outputs);
-  const groups = nodesAt(node, "groups").map((each) => reading.ids.computed(expr(each)));
+export function readAggregate(reader: PlanReader, node: Node, input: Subplan): Subplan {
+  const expr = (each: Node) => reader.expr(each, input.outputs);
+  const groups = nodesAt(node, "groups").map((each) => reader.ids.computed(expr(each)));
   const aggregates = nodesAt(node, "expressions").map((each): Aggregate => {
     const args = nodesAt(each, "children").map(expr);
     const filter = nodeAt(each, "filter");
@@ -83,7 +83,7 @@ export function readAggregate(reading: Reading, node: Node, input: Read): Read {
     const exact = ["sum", "avg"].includes(own) && !args.some((arg) => isFloat(arg.type));
     const orders = exact ? [] : nodesAt(nodeAt(each, "order_bys"), "orders");
     const name = `${orders.length > 0 ? "ordered " : ""}${own}`;
-    const as = reading.ids.column(type, { kind: "call", type, name, args });
+    const as = reader.ids.column(type, { kind: "call", type, name, args });
     return {
       as,
       name,
@@ -97,38 +97,31 @@ export function readAggregate(reading: Reading, node: Node, input: Read): Read {
   const sets = (node.grouping_sets ?? []) as readonly (readonly number[])[];
   const groupingCalls = (node.grouping_functions ?? []) as readonly unknown[];
   if (sets.length > 1 || sets.some((set) => set.length !== groups.length) || groupingCalls.length > 0) {
-    return reading.opaque(
+    return reader.opaque(
       "grouping sets",
-      [{ plan: input.plan, outputs: reading.expressions(node, input) }],
+      [{ plan: input.plan, outputs: reader.expressions(node, input) }],
       [...outputs.map(({ type }) => type), ...groupingCalls.map(() => "BIGINT")],
     );
   }
   return { plan: { kind: "aggregate", input: input.plan, groups, aggregates }, outputs };
 }
 
-export function readDistinct(reading: Reading, node: Node, input: Read): Read {
-  const targets = nodesAt(node, "distinct_targets").map((each) => reading.expr(each, input.outputs));
-  const plain =
-    targets.every((target) => target.kind === "column") && input.outputs.every((output) => targets.includes(output));
-  if (!plain)
-    return reading.perPartition(
-      "DISTINCT ON",
-      node,
-      input,
-      [],
-      targets.filter((target) => target.kind === "column"),
-    );
-  const groups = input.outputs.map((output) => reading.ids.computed(output));
+export function readDistinct(reader: PlanReader, node: Node, input: Subplan): Subplan {
+  const targets = nodesAt(node, "distinct_targets").map((each) => reader.expr(each, input.outputs));
+  const columns = targets.filter((target) => target.kind === "column");
+  const plain = columns.length === targets.length && input.outputs.every((output) => targets.includes(output));
+  if (!plain) return reader.perPartition("DISTINCT ON", node, input, [], columns);
+  const groups = input.outputs.map((output) => reader.ids.computed(output));
   return {
     plan: { kind: "aggregate", input: input.plan, groups, aggregates: [] },
     outputs: groups.map((group) => group.as),
   };
 }
 
-export function readWindow(reading: Reading, node: Node, input: Read): Read {
+export function readWindow(reader: PlanReader, node: Node, input: Subplan): Subplan {
   const windows = nodesAt(node, "expressions");
-  const columns = windows.map((each) => reading.ids.column(readType(nodeAt(each, "return_type")), "window"));
-  const partitions = windows.map((each) => nodesAt(each, "partitions").map((key) => reading.expr(key, input.outputs)));
+  const columns = windows.map((each) => reader.ids.column(readType(nodeAt(each, "return_type")), "window"));
+  const partitions = windows.map((each) => nodesAt(each, "partitions").map((key) => reader.expr(key, input.outputs)));
   const shared = input.outputs.filter((output) => partitions.every((keys) => keys.includes(output)));
-  return reading.perPartition("window", node, input, columns, shared);
+  return reader.perPartition("window", node, input, columns, shared);
 }

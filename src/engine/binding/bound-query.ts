@@ -8,7 +8,7 @@ import type { FoundTable } from "../catalog/catalog.js";
 // Both marks are random, so that no query can spell one by chance or on purpose.
 const FIRST_MARK = 10 ** 15 + randomInt(10 ** 9) * 10 ** 6;
 const SLOT_PREFIX = `table_${FIRST_MARK}_`;
-const STAND_IN = new RegExp(
+const PLACEHOLDER = new RegExp(
   String.raw`\(SELECT CAST\("?error"?\(''\) AS (?:(?!\(SELECT ).)*? LIMIT ${FIRST_MARK / 10 ** 6}\d{6}\) AS |${SLOT_PREFIX}\d+ AS `,
   "g",
 );
@@ -17,21 +17,21 @@ const STAND_IN = new RegExp(
  * A subquery with the table's columns, for DuckDB to bind and plan against. Its LIMIT tells the table in a plan, and
  * holds filters just above it as plain expressions. DuckDB can tell nothing about the values of its columns.
  */
-export function standIn({ table, columnNames }: FoundTable, slot: number): string {
+export function placeholder({ table, columnNames }: FoundTable, slot: number): string {
   const columns = table.columns.map(
     ({ type }, at) => `CAST(error('') AS ${type}) AS ${quoteName(columnNames[at] ?? "")}`,
   );
   return `(SELECT ${columns.join(", ")} LIMIT ${FIRST_MARK + slot})`;
 }
 
-/** The slot of the stand-in that has this LIMIT, if one has. */
+/** The slot of the placeholder that has this LIMIT, if one has. */
 export function slotOfLimit(limit: number): number | undefined {
   return limit >= FIRST_MARK && limit < FIRST_MARK + 10 ** 6 ? limit - FIRST_MARK : undefined;
 }
 
-/** DuckDB names an unnamed column after its expression, in which a subquery may show a stand-in or a slot. */
-export function withoutStandIns(name: string): string {
-  return name.replace(STAND_IN, "");
+/** DuckDB names an unnamed column after its expression, in which a subquery may show a placeholder or a slot. */
+export function withoutPlaceholders(name: string): string {
+  return name.replace(PLACEHOLDER, "");
 }
 
 export function slotName(slot: number): string {
@@ -69,7 +69,7 @@ export interface BoundQuery {
   /** One for each slot of the template. */
   readonly tables: readonly FoundTable[];
   readonly columns: Shape["columns"];
-  /** Text in it may compare by a collation. */
+  /** Whether the query may compare text by a collation. */
   readonly collated: boolean;
   readonly readsClock: boolean;
   /** Each parameter has a type and is only compared, so that no value of it changes the result's types. */
@@ -80,20 +80,18 @@ export interface BoundQuery {
   readonly warnings?: readonly string[];
 }
 
-/** The query with a stand-in for each table, for DuckDB's binder. By default each parameter is a NULL of its type. */
-export function withStandIns(
+/** The query with a placeholder for each table, for DuckDB's binder. By default each parameter is a NULL of its type. */
+export function withPlaceholders(
   bound: BoundQuery,
   values: readonly string[] = bound.parameters.map(({ type }) => typedNull(type)),
 ): string {
-  return bound.template.fill(bound.tables.map(standIn), values);
+  return bound.template.fill(bound.tables.map(placeholder), values);
 }
 
 export const typedNull = (type: SqlType | undefined) => (type ? `CAST(NULL AS ${type})` : "NULL");
 
 /** The query with a slot for each table, and by default `$1`, `$2`, ... for its parameters. */
 export function templateText({ template, tables, parameters }: BoundQuery, parameter = (at: number) => `$${at + 1}`) {
-  return template.fill(
-    tables.map((_, slot) => slotName(slot)),
-    parameters.map((_, at) => parameter(at)),
-  );
+  const slots = tables.map((_, slot) => slotName(slot));
+  return template.fill(slots, [...parameters.keys()].map(parameter));
 }

@@ -3,12 +3,12 @@ import { type ColumnRef, type Expr, underlyingColumn } from "../../../plan/expr.
 import type { Ids } from "../../../plan/ids.js";
 import { memoize } from "../../../plan/memoize.js";
 import type { Computed, Plan } from "../../../plan/plan.js";
-import { distinctIn, estimate, isSampled, type Size, scaled } from "../cost/estimates.js";
+import { distinctIn, estimate, isSampled, type Size, scaled } from "../estimates/cardinality.js";
 import { asList, cast, compare, inline, isNull, isOver, not, readsOnly, weaken } from "../expressions.js";
 import { type Leaf, leavesOf, requiredColumns, type TableLeaf } from "../leaves.js";
 import { idsOf, select } from "../nodes.js";
 import { opaquePart } from "../print.js";
-import type { Supply } from "../steps.js";
+import type { ValueSource } from "../steps.js";
 import type { Flow } from "./flows.js";
 import { relaxSupplier } from "./relax.js";
 
@@ -16,26 +16,24 @@ import { relaxSupplier } from "./relax.js";
 export type Fetched = ReadonlyMap<Leaf, Size>;
 
 /** Keys are taken from one leaf alone, with no join, unless they would be more by this factor. */
-const NEARLY = 1.3;
+const SINGLE_LEAF_FACTOR = 1.3;
 
 /** The one leaf that the flow's keys are read from, if there is one. */
-export const holderOf = memoize(({ supplier, key }: Flow) =>
-  leavesOf(supplier).find((leaf) => isOver(key, idsOf(leaf))),
-);
+export const leafOf = memoize(({ supplier, key }: Flow) => leavesOf(supplier).find((leaf) => isOver(key, idsOf(leaf))));
 
 /**
- * What the flow's keys are, for a source: values of the bare column where the operand only widens one. `sampled`
- * says that the estimate is more than a guess. Only the last `mostJoined` leaves of `fetched` narrow another's keys.
+ * What the flow's keys are, for a source: values of the bare column where the operand only widens one. `sampled` says
+ * that the estimate is more than a guess. Only the last `maxJoined` leaves of `fetched` narrow another's keys.
  */
 export function keysOf(
   flow: Flow,
   fetched: Fetched,
-  mostJoined = Number.POSITIVE_INFINITY,
-): (Supply & { operand: Expr; sampled: boolean }) | undefined {
-  const holder = holderOf(flow);
+  maxJoined = Number.POSITIVE_INFINITY,
+): (ValueSource & { operand: Expr; sampled: boolean }) | undefined {
+  const holder = leafOf(flow);
   const held = holder && fetched.get(holder);
   if (holder && !held) return undefined;
-  const others = holder ? new Set([holder, ...[...fetched.keys()].slice(-mostJoined)]) : fetched;
+  const others = holder ? new Set([holder, ...[...fetched.keys()].slice(-maxJoined)]) : fetched;
   const joined = relaxSupplier(flow.supplier, [flow.key], (leaf) => others.has(leaf));
   if (!joined) return undefined;
   const sampled = leavesOf(joined).every(isSampled);
@@ -44,7 +42,7 @@ export function keysOf(
   const left = alone && scaled(estimate(alone), held.rows / estimate(holder).rows);
   const fromOne = left ? Math.min(distinctIn(left, flow.key), distinctIn(held, flow.key)) : Number.POSITIVE_INFINITY;
   const count = Math.min(fromOne, distinctIn(estimate(joined), flow.key));
-  const rows = sampled && alone && fromOne <= count * NEARLY ? alone : joined;
+  const rows = sampled && alone && fromOne <= count * SINGLE_LEAF_FACTOR ? alone : joined;
   const { operand, key, where } = narrowed(flow);
   return { operand, query: { plan: select([rows], where), outputs: [key] }, estimate: count, sampled };
 }
@@ -63,7 +61,7 @@ export function inputsOf(
   flows: readonly Flow[],
   fetched: Fetched,
   ids: Ids,
-): Supply | { missing: Column } {
+): ValueSource | { missing: Column } {
   const chosen = new Map<Plan, { as: ColumnRef; flow: Flow }[]>();
   const outputs: ColumnRef[] = [];
   for (const required of requiredColumns(leaf.used)) {

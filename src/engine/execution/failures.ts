@@ -6,7 +6,8 @@ import { NUMERIC_SCALE } from "../../protocol/sql-types.js";
 import { countConflict } from "../connectors/opening.js";
 import { workFolderError } from "../disk-budget.js";
 
-const MISFIT = /Error when converting column "\d+:(.*?)"\. (?:Could not convert string "([\s\S]*?)" to '(.*?)'|(.*))/;
+const CONVERSION_ERROR =
+  /Error when converting column "\d+:(.*?)"\. (?:Could not convert string "([\s\S]*?)" to '(.*?)'|(.*))/;
 
 /** DuckDB's own words show the operands without their points. */
 const DECIMAL_OVERFLOW = /^Overflow in \w+ of DECIMAL\(38\)/;
@@ -17,7 +18,7 @@ const TOO_MANY_DIGITS =
 /** What a client is told of a statement that failed while it ran. Other errors pass through. */
 export function runError(error: unknown): unknown {
   if (!(error instanceof DuckDbError)) return error;
-  const [, label, value, type, otherwise] = MISFIT.exec(error.message) ?? [];
+  const [, label, value, type, otherwise] = CONVERSION_ERROR.exec(error.message) ?? [];
   if (label !== undefined) {
     const cause = otherwise ?? `the value "${value?.slice(0, 200)}" does not fit its type, ${type}`;
     return new RpcError(ErrorCode.connector, `${label}: ${cause}`, { connector: label.split(/[.:]/)[0] ?? label });
@@ -25,14 +26,10 @@ export function runError(error: unknown): unknown {
   const diskFull = error.type === "IO" && workFolderError(error, error.message);
   if (diskFull) return diskFull;
   const [summary = ""] = error.message.split(/\n\s*\n/);
-  if (error.type === "Out of Memory" && error.message.includes("max_temp_directory_size")) {
-    return new RpcError(
-      ErrorCode.limit,
-      `the query needs more than the engine's disk-limit: ${summary.split("\n")[0]}`,
-    );
-  }
   if (error.type === "Out of Memory") {
-    return new RpcError(ErrorCode.limit, `the query needs more than the engine's memory-limit: ${summary}`);
+    const isDisk = error.message.includes("max_temp_directory_size");
+    const limit = isDisk ? `disk-limit: ${summary.split("\n")[0]}` : `memory-limit: ${summary}`;
+    return new RpcError(ErrorCode.limit, `the query needs more than the engine's ${limit}`);
   }
   if (DECIMAL_OVERFLOW.test(summary)) return new RpcError(ErrorCode.invalidQuery, TOO_MANY_DIGITS);
   if (error.type === "IO" || error.type === "Permission") return new RpcError(ErrorCode.connector, summary);
@@ -46,7 +43,7 @@ const MAX_RUNS = 8;
 const PAUSE_STEP_MS = 10;
 
 /** Thrown for a failure that another run may not meet. `cause` is the error to give if there is no other run. */
-export class Transient extends Error {
+export class RetryableError extends Error {
   constructor(cause: unknown) {
     super("the run has to be repeated", { cause });
   }
@@ -54,16 +51,16 @@ export class Transient extends Error {
 
 function giveUp(error: unknown): never {
   countConflict(error);
-  throw error instanceof Transient ? error.cause : error;
+  throw error instanceof RetryableError ? error.cause : error;
 }
 
-/** Runs `read` again after a snapshot conflict or a `Transient`. */
+/** Runs `read` again after a snapshot conflict or a `RetryableError`. */
 export async function retry<T>(read: () => Promise<T>, signal: AbortSignal): Promise<T> {
   for (let runs = 1; ; runs++) {
     try {
       return await read();
     } catch (error) {
-      if (runs === MAX_RUNS || !(error instanceof Transient || isSnapshotConflict(error))) giveUp(error);
+      if (runs === MAX_RUNS || !(error instanceof RetryableError || isSnapshotConflict(error))) giveUp(error);
     }
     if (runs > 1) await sleep((runs - 1) * PAUSE_STEP_MS);
     signal.throwIfAborted();

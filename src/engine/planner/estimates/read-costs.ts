@@ -1,11 +1,12 @@
-// What reading a leaf is expected to take, in microseconds of a PostgreSQL nearby. Only the proportions matter.
+// The cost model: what reading a leaf is expected to take, in microseconds of a PostgreSQL nearby. Only the proportions
+// matter.
 import { columnsIn, type Expr } from "../../../plan/expr.js";
 import { nodesOf, type Plan } from "../../../plan/plan.js";
 import { asList } from "../expressions.js";
 import { isTable, type Leaf, leavesOf } from "../leaves.js";
 import { select } from "../nodes.js";
 import { leafFilters } from "../scans.js";
-import { distinctIn, estimate, sampleIn, tableRows } from "./estimates.js";
+import { distinctIn, estimate, sampleIn, tableRows } from "./cardinality.js";
 
 const SCAN_ROW = 0.1;
 const GROUP_ROW = 0.2;
@@ -19,7 +20,7 @@ const SEND_TEXT = 0.25;
 
 export interface ReadCosts {
   readonly whole: number;
-  /** The part of the rows that have one of so many keys. */
+  /** The fraction of the rows that have one of that many keys. */
   share(operand: Expr, keys: number): number;
   withKeys(operand: Expr, keys: number): number;
 }
