@@ -5,9 +5,8 @@ import { connectionOf } from "./connection-manager.js";
 import { ErrorCode, TriggerwareClientException } from "./errors.js";
 import { type ParameterValues, wireInputs } from "./parameters/bindings.js";
 import { type ClientDefaults, type ExecuteOptions, type SqlQueryOptions, wireLimits } from "./query.js";
-import { ResultSet } from "./results/result-set.js";
-import { type FirstBatch, RowStream } from "./results/row-stream.js";
-import type { Heading, Row } from "./results/rows.js";
+import { openResultSet, type ResultSet } from "./results/result-set.js";
+import type { Row } from "./results/rows.js";
 
 /** The options of `fromSql`. */
 export interface CachedQueryOptions extends SqlQueryOptions {
@@ -47,12 +46,7 @@ export class CachedQuery<T = Row> implements AsyncDisposable {
     const signal = restriction?.signal;
     const connection = connectionOf(this.#client);
     const handle = await untilAborted(this.#handleOn(connection), signal ?? NEVER);
-    const reply = await connection.request<FirstBatch & Heading>(
-      "read-cached-query",
-      { handle, ...limits },
-      { signal, closeWith: "close-resultset" },
-    );
-    return new ResultSet(new RowStream(connection, reply, reply, limits, signal));
+    return openResultSet(connection, "read-cached-query", { handle, ...limits }, limits, signal);
   }
 
   /** Frees the answer on the server. Its tables stay cached. Never rejects. */

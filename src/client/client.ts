@@ -21,9 +21,8 @@ import {
   wireLimits,
   wireQuery,
 } from "./query.js";
-import { ResultSet } from "./results/result-set.js";
-import { type FirstBatch, RowStream } from "./results/row-stream.js";
-import type { Heading, Row } from "./results/rows.js";
+import { openResultSet, type ResultSet } from "./results/result-set.js";
+import type { Row } from "./results/rows.js";
 import type { AccessOptions } from "./transport/socket.js";
 
 const CONNECT_SECONDS = 10;
@@ -122,13 +121,13 @@ export class TriggerwareClient extends LiveClient implements ClientDefaults, Asy
    */
   async executeQuery<T = Row>(query: Query, restriction?: ExecuteOptions): Promise<ResultSet<T>> {
     const limits = wireLimits(this, restriction);
-    const signal = restriction?.signal;
-    const reply = await this.#connection.request<FirstBatch & Heading>(
+    return openResultSet(
+      this.#connection,
       "execute-query",
       { ...wireQuery(this, query), ...limits },
-      { signal, closeWith: "close-resultset" },
+      limits,
+      restriction?.signal,
     );
-    return new ResultSet(new RowStream(this.#connection, reply, reply, limits, signal));
   }
 
   /**

@@ -24,6 +24,7 @@ const managers = new WeakMap<object, ConnectionManager>();
 
 /** Holds a client's connection and reports its events. Given a way to dial, it replaces each one that is lost. */
 export class ConnectionManager {
+  readonly reconnects: boolean;
   readonly #dial: Dial | undefined;
   readonly #closing = linkedController();
   readonly #listeners = new Map(["disconnect", "reconnect", "close"].map((event) => [event, new Set<Listener>()]));
@@ -33,15 +34,12 @@ export class ConnectionManager {
   #latest: Promise<Connection>;
 
   constructor(client: object, first: Connection, dial: Dial | undefined) {
+    this.reconnects = dial !== undefined;
     this.#dial = dial;
     this.connection = first;
     this.#latest = Promise.resolve(first);
     this.#watch(first);
     managers.set(client, this);
-  }
-
-  get reconnects(): boolean {
-    return this.#dial !== undefined;
   }
 
   /** Aborts when the client has ended for good. */

@@ -44,7 +44,8 @@ export class Connection {
   readonly #socketClosed: Promise<void>;
   #nextId = 1;
   #handshakeDone = false;
-  #ended: ConnectionException | undefined;
+  /** Why it has ended. Undefined while it is open. */
+  endedBy: ConnectionException | undefined;
 
   private constructor(socket: Duplex, address: string, access: AccessOptions) {
     this.#address = address;
@@ -81,7 +82,7 @@ export class Connection {
       return await connection.#handshake(access.token, signal);
     } catch (error) {
       connection.#fail(messageOf(error), error);
-      throw signal.aborted ? signal.reason : connection.#ended;
+      throw signal.aborted ? signal.reason : connection.endedBy;
     } finally {
       clearTimeout(timer);
     }
@@ -94,11 +95,6 @@ export class Connection {
     return connection.#handshake(undefined, NEVER);
   }
 
-  /** Why it has ended. Undefined while it is open. */
-  get endedBy(): ConnectionException | undefined {
-    return this.#ended;
-  }
-
   /**
    * The request is written before this returns, so requests reach the server in the order of the calls. `params` may be
    * JSON text.
@@ -106,7 +102,7 @@ export class Connection {
   async request<Result>(method: string, params: object | string, options: RequestOptions = {}): Promise<Result> {
     const { signal = NEVER, closeWith } = options;
     signal.throwIfAborted();
-    if (this.#ended) throw this.#ended;
+    if (this.endedBy) throw this.endedBy;
     const id = this.#nextId++;
     const text = typeof params === "string" ? params : stringifyJson(params);
     this.#socket.write(`{"jsonrpc":"2.0","id":${id},"method":"${method}","params":${text}}\n`);
@@ -191,8 +187,8 @@ export class Connection {
   }
 
   #end(error: ConnectionException, lost: boolean): void {
-    if (this.#ended) return;
-    this.#ended = error;
+    if (this.endedBy) return;
+    this.endedBy = error;
     this.#socket.destroy();
     for (const pending of this.#pending.values()) pending.reject(error);
     for (const listener of this.#listeners.values()) listener.onEnd(error, lost);

@@ -1,4 +1,3 @@
-import { inspect } from "node:util";
 import { messageOf } from "../protocol/errors.js";
 import type { DecodeOptions } from "../protocol/records/decode.js";
 import type { RecordType } from "../protocol/records/record.js";
@@ -7,7 +6,7 @@ import type { RowChange } from "../protocol/updates.js";
 import type { TriggerwareClient } from "./client.js";
 import { managerOf } from "./connection-manager.js";
 import { changesOf, type Delta, keyPositions } from "./deltas/delta.js";
-import { PolledQueryException, warn } from "./errors.js";
+import { asError, PolledQueryException, warn } from "./errors.js";
 import { closedError, type Delivery, PollReader } from "./polling/poll-reader.js";
 import { type AttachOptions, type PolledQueryOptions, pollRequest } from "./polling/poll-request.js";
 import type { Abortable } from "./query.js";
@@ -34,8 +33,8 @@ export abstract class PolledQuery<T extends readonly unknown[] = Row> implements
   #closed = false;
 
   constructor(client: TriggerwareClient, options: PolledQueryOptions | AttachOptions) {
-    this.#client = client;
     managerOf(client);
+    this.#client = client;
     this.#options = options;
     this.#ready = new Promise((resolve, reject) => {
       this.#resolveReady = resolve;
@@ -198,8 +197,7 @@ export abstract class PolledQuery<T extends readonly unknown[] = Row> implements
   }
 
   #warn(error: unknown): void {
-    const message = error instanceof Error ? messageOf(error) : inspect(error);
-    warn(`${this.constructor.name || "PolledQuery"}: ${message}`);
+    warn(`${this.constructor.name || "PolledQuery"}: ${messageOf(asError(error))}`);
   }
 
   #throwIfClosed(): void {

@@ -6,9 +6,8 @@ import { PreparedQueryException } from "./errors.js";
 import { Bindings, type Prepared, prepare } from "./parameters/bindings.js";
 import type { InputSignatureElement, ParameterValue } from "./parameters/values.js";
 import { type Abortable, type ExecuteOptions, type Query, type Restricted, wireLimits, wireQuery } from "./query.js";
-import { ResultSet } from "./results/result-set.js";
-import { type FirstBatch, RowStream } from "./results/row-stream.js";
-import type { Heading, Row } from "./results/rows.js";
+import { openResultSet, type ResultSet } from "./results/result-set.js";
+import type { Row } from "./results/rows.js";
 
 /** What a query and its clones have in common. The last of them to close frees the handle. */
 interface Shared {
@@ -103,12 +102,8 @@ export class PreparedQuery<T = Row> implements AsyncDisposable {
     const typed = types && (await prepare(connection, { ...shared.query, "parameter-types": types }, signal));
     const prepared = typed ?? shared.prepared;
     try {
-      const reply = await connection.request<FirstBatch & Heading>(
-        "create-resultset",
-        [prepared.handle, inputs, limits.limit, limits.timelimit ?? null],
-        { signal, closeWith: "close-resultset" },
-      );
-      return new ResultSet(new RowStream(connection, reply, reply, limits, signal));
+      const params = [prepared.handle, inputs, limits.limit, limits.timelimit ?? null];
+      return await openResultSet(connection, "create-resultset", params, limits, signal);
     } finally {
       if (typed) void connection.release("release-query", typed.handle);
     }

@@ -57,7 +57,7 @@ interface Input {
   readonly attachment: Attachment<Created>;
   readonly queue: DeltaQueue;
   /** Aborts with the reason why it ended. */
-  readonly ended: AbortSignal;
+  readonly ending: AbortController;
   end(end: End): void;
 }
 
@@ -80,6 +80,8 @@ export class PollReader {
   readonly #closing = new AbortController();
   #input!: Input;
   #lastHandled: string | undefined;
+  /** Whether `#run` is waiting to be called again. An idle query holds no promise: there may be tens of thousands. */
+  #idle = false;
   #inHandler = false;
   #acknowledging: Promise<unknown> | undefined;
 
@@ -104,9 +106,9 @@ export class PollReader {
   }
 
   async pollNow(): Promise<void> {
-    const { attachment, queue, ended } = this.#input;
+    const { attachment, queue, ending } = this.#input;
     if (this.#request.name === undefined && queue.end && this.#isClosed()) throw closedError();
-    ended.throwIfAborted();
+    ending.signal.throwIfAborted();
     await attachment.request("poll-now");
   }
 
@@ -130,33 +132,40 @@ export class PollReader {
       // The server sends a trigger's unacknowledged deltas again, to whoever attaches next.
       queue.close(end, isDurable || !end.error);
       ending.abort(end.error ?? connection.endedBy ?? closedError());
+      if (this.#idle) void this.#run();
     };
     const attachment = new Attachment<Created>(connection, "polled", {
-      onOutcome: (outcome) => queue.push(outcome),
+      onOutcome: (outcome) => {
+        queue.push(outcome);
+        if (this.#idle) void this.#run();
+      },
       onReady: this.#events.onReady,
       onEnd: end,
     });
     await attachment.open({ ...request, "report-ready": true }, signal);
-    return { attachment, queue, ended: ending.signal, end };
+    return { attachment, queue, ending, end };
   }
 
+  /** Handles what is queued, and then the end of the attachment if that has come. */
   async #run(): Promise<void> {
+    this.#idle = false;
     // Lets the caller of `register()` go first: its handler may use the variable that the call is assigned to.
     await nextTurn();
     const { onDelta, onError, onEnd } = this.#events;
     const resumes = this.#manager.reconnects && this.#request.name !== undefined;
     try {
       for (;;) {
-        const { queue, ended } = this.#input;
-        while (!queue.end) {
-          const next = queue.shift();
-          if (!next) await queue.wait(ended).catch(() => {});
-          else if (next instanceof Error) await onError(next);
+        const { queue, ending } = this.#input;
+        for (let next = queue.shift(); next; next = queue.shift()) {
+          if (next instanceof Error) await onError(next);
           else if (next.seq !== undefined) await this.#deliver(next, next.seq);
           else await onDelta(next).catch((error: unknown) => onError(asError(error)));
         }
-        if (this.#isClosed() || !resumes || !(ended.reason instanceof ConnectionException)) throw ended.reason;
-        await onError(ended.reason);
+        this.#idle = !queue.end;
+        if (this.#idle) return;
+        const { reason } = ending.signal;
+        if (this.#isClosed() || !resumes || !(reason instanceof ConnectionException)) throw reason;
+        await onError(reason);
         await this.#reattach();
       }
     } catch (reason) {
@@ -173,7 +182,7 @@ export class PollReader {
   }
 
   async #deliver(delta: Delta, seq: number): Promise<void> {
-    const { ended } = this.#input;
+    const ended = this.#input.ending.signal;
     const { added, deleted, timestamp } = delta;
     // A store that was restored from a backup numbers new deltas as old ones were. Their times tell them apart.
     const id = `${this.reply.id}_${seq}_${Date.parse(timestamp)}`;
@@ -196,7 +205,7 @@ export class PollReader {
   }
 
   async #acknowledge(seq: number): Promise<void> {
-    const { attachment, ended } = this.#input;
+    const [attachment, ended] = [this.#input.attachment, this.#input.ending.signal];
     const backoff = new Backoff(FIRST_RETRY_MS, MAX_RETRY_MS);
     let reported: string | undefined;
     do {

@@ -2,10 +2,23 @@ import type { RecordBatch, Table } from "apache-arrow";
 import type { DecodeOptions } from "../../protocol/records/decode.js";
 import type { RecordType } from "../../protocol/records/record.js";
 import type { SignatureElement } from "../../protocol/types.js";
+import type { Connection } from "../connection.js";
 import { badArgument } from "../errors.js";
-import { DEFAULT_BATCH_ROWS } from "../query.js";
-import type { RowStream } from "./row-stream.js";
+import { DEFAULT_BATCH_ROWS, type WireLimits } from "../query.js";
+import { type FirstBatch, RowStream } from "./row-stream.js";
 import { objectMaker, type Row, type RowObject, recordMaker, type Value } from "./rows.js";
+
+/** Sends a request whose reply is the first batch of a result. */
+export async function openResultSet<T>(
+  on: Connection,
+  method: string,
+  params: object,
+  limits: WireLimits,
+  signal?: AbortSignal,
+) {
+  const first = await on.request<FirstBatch>(method, params, { signal, closeWith: "close-resultset" });
+  return new ResultSet<T>(new RowStream(on, first, limits, signal));
+}
 
 /**
  * The rows of one run of a query, fetched in batches as they are read. Each row is handed out once, also when loops

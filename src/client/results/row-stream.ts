@@ -14,10 +14,9 @@ interface Batch {
   readonly tuples: Row[];
 }
 
-export interface FirstBatch {
+export interface FirstBatch extends Heading {
   readonly handle: number | null;
   readonly batch: Batch;
-  readonly sqlTypes?: readonly string[];
 }
 
 /** The unread rows of one result. Readers take turns, so each row goes to exactly one of them, in order. */
@@ -44,13 +43,13 @@ export class RowStream {
   #readers = 0;
   #lastRead: Promise<unknown> = Promise.resolve();
 
-  constructor(connection: Connection, heading: Heading, first: FirstBatch, limits: WireLimits, signal = NEVER) {
-    this.heading = { signature: heading.signature, columns: heading.columns, sqlTypes: first.sqlTypes };
+  constructor(connection: Connection, first: FirstBatch, limits: WireLimits, signal = NEVER) {
+    this.heading = { signature: first.signature, columns: first.columns, sqlTypes: first.sqlTypes };
     this.#connection = connection;
     this.#batchRows = limits.limit || DEFAULT_BATCH_ROWS;
     this.#timelimit = limits.timelimit ?? null;
     this.#handle = first.handle;
-    this.#rows = decodeRows(first.batch.tuples, heading.signature);
+    this.#rows = decodeRows(first.batch.tuples, first.signature);
     this.#complete = first.batch.exhausted;
     // A result that has arrived whole has no work to stop, and must not stay tied to a long-lived signal.
     if (!this.#complete) this.#stopListening = onAbort(signal, () => void this.stop(signal.reason));
