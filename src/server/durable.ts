@@ -1,22 +1,19 @@
 import { join } from "node:path";
-import type { ActiveConnectors } from "../engine/connectors/active-connectors.js";
 import type { Engine } from "../engine/engine.js";
 import type { ConsumerPolicy } from "../feed/consumers/consumer.js";
 import { ErrorCode, RpcError } from "../protocol/errors.js";
-import type { InitialReport } from "../protocol/types.js";
+import type { DurableState } from "../service/context.js";
 import type { Place } from "../store/store.js";
 import { Vault } from "../store/vault.js";
-import type { Triggers } from "../triggers/durable/triggers.js";
 import type { OpenTriggers } from "../triggers/open.js";
 import type { PollExecutor } from "../triggers/polls/executor.js";
-import type { TransientBaseline } from "../triggers/polls/transient-baseline.js";
 import { untilAborted } from "../util/abort.js";
 import type { Clock } from "../util/clock.js";
 import { Semaphore } from "../util/semaphore.js";
 import type { ConfiguredTriggers } from "./config/config-file.js";
 import { DEFAULT_FAILOVER_SECONDS, type Settings } from "./config/settings.js";
+import { configuredDefinitions } from "./config/triggers.js";
 import { errorForClient, type Log, warnTo } from "./log.js";
-import { configuredDefinitions } from "./trigger-params.js";
 
 const TEMPORARY = "this server has no --data-dir and no --store, so its durable triggers end with it";
 
@@ -26,20 +23,11 @@ const NO_TRIGGERS = { triggers: 0, kept: 0, paused: 0, failing: 0, backlog: 0, l
 export type DurableFigures = Readonly<Record<keyof typeof NO_TRIGGERS | "servers", number>>;
 
 /** What outlives a connection, and the server itself. */
-export interface Durable {
-  /** The store is in a temporary data directory. */
-  readonly temporary: boolean;
-  /** For the activations by clients. */
-  readonly connectors: Pick<ActiveConnectors, "activate" | "deactivate">;
-  /** Undefined while a temporary store has not been needed. */
-  readonly opened: Triggers | undefined;
-  triggers(): Promise<Triggers>;
+export interface Durable extends DurableState {
   /** Where workers find the store. */
   readonly place: Place;
   /** Empty while a temporary store has not been needed. */
   readonly storeId: string;
-  /** For an unnamed polled query whose polls go to workers. It is in the store until it is closed. */
-  transientBaseline(reportInitial: InitialReport): Promise<TransientBaseline>;
   figures(): DurableFigures;
   /** Rejects if the store cannot be read. */
   check(signal: AbortSignal): Promise<void>;

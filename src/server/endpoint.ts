@@ -4,7 +4,7 @@ import { readFile } from "node:fs/promises";
 import { type AddressInfo, BlockList, type Server } from "node:net";
 import { createSecureContext } from "node:tls";
 import { messageOf } from "../protocol/errors.js";
-import { checkTokens } from "./access.js";
+import { checkTokens } from "../service/rights.js";
 import { DEFAULT_HOST, DEFAULT_PORT, type Settings } from "./config/settings.js";
 
 /** Where and how a server listens. */

@@ -3,6 +3,7 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { Live } from "../live/live.js";
 import { messageOf } from "../protocol/errors.js";
+import type { Dependencies } from "../service/context.js";
 import { claimDataDir } from "../store/data-dir.js";
 import { type Clock, systemClock } from "../util/clock.js";
 import { Scheduler } from "../workers/scheduler.js";
@@ -17,7 +18,6 @@ import { Monitor } from "./operations/monitor.js";
 import { serveServerHttp } from "./operations/server-http.js";
 import { Releases } from "./releases.js";
 import { listen } from "./rpc/listener.js";
-import type { Services } from "./session.js";
 
 export type { ServerOptions };
 
@@ -40,7 +40,7 @@ interface LaunchOptions {
   /** The time of polled queries. */
   readonly clock?: Clock | undefined;
   /** Serves a client in this process, in place of the listener. The configuration file then names no data directory. */
-  readonly embed?: (services: Services) => Pick<Server, "host" | "port" | "close">;
+  readonly embed?: (deps: Dependencies) => Pick<Server, "host" | "port" | "close"> & { connections(): number };
 }
 
 /** Puts the parts together. If one fails to start, those before it are closed again. */
@@ -103,8 +103,9 @@ export async function launch(options: ServerOptions, launchOptions: LaunchOption
     const live = await Live.open({ ...settings, engine, consumerPolicy, clock, warn: warnTo(log) });
     releases.add(() => live.close());
     const monitor = new Monitor({ engine, scheduler, durable, live, schedulerName: settings.scheduler ?? "embedded" });
-    const services = { engine, log, clock, scheduler, durable, live, monitor, limits, tokens: settings };
-    const listener = await serve(services);
+    const deps = { engine, live, durable, executor: scheduler, running: live.running, monitor, limits, clock, log };
+    const listener = await serve(deps, settings);
+    monitor.connections = listener.connections;
     releases.add(listener.close);
     durable.start();
     state = monitor;

@@ -1,10 +1,10 @@
 import { clientOver, type TriggerwareClient } from "../client/client.js";
 import { Connection as ClientConnection } from "../client/connection.js";
 import type { ClientDefaults } from "../client/query.js";
+import type { Dependencies } from "../service/context.js";
 import { launch, type ServerOptions } from "./launch.js";
 import { Connection } from "./rpc/connection.js";
 import { pipe } from "./rpc/pipe.js";
-import type { Services } from "./session.js";
 
 const MEMORY = ":memory:";
 
@@ -39,9 +39,9 @@ export async function open(path: string = MEMORY, options: OpenOptions = {}): Pr
   const { defaultFetchSize, defaultTimeout, defaultSqlSchema, defaultFolSchema, ...settings } = options;
 
   const ends = pipe(() => server.close());
-  const embed = (services: Services) => {
-    const { closed } = new Connection(ends.server, { ...services, tokens: {} });
-    return { host: "", port: 0, close: () => closed };
+  const embed = (deps: Dependencies) => {
+    const { closed } = new Connection(ends.server, deps, {});
+    return { host: "", port: 0, connections: () => 1, close: () => closed };
   };
   const server = await launch(
     { ...settings, dataDir: path === MEMORY ? undefined : path },

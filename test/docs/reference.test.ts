@@ -5,7 +5,7 @@ import { allKinds } from "../../src/connectors/kit/kinds.js";
 import { ActivationRequests } from "../../src/engine/connectors/requests.js";
 import { ErrorCode } from "../../src/protocol/errors.js";
 import { configure } from "../../src/server/config/configure.js";
-import { configuredDefinitions } from "../../src/server/trigger-params.js";
+import { configuredDefinitions } from "../../src/server/config/triggers.js";
 import { appFolder, CHECKOUT, triggerware } from "../cli/support.js";
 import { blocksOf, read } from "./support.js";
 

@@ -5,7 +5,7 @@ import { join } from "node:path";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { withClient } from "../../src/cli/target.js";
 import { ConnectionException, ErrorCode, TriggerwareClient } from "../../src/client/index.js";
-import { Gate } from "../../src/server/access.js";
+import { Gate } from "../../src/server/rpc/gate.js";
 import { endpointOf } from "../../src/server/endpoint.js";
 import { startServer } from "../../src/server/index.js";
 import { appFolder, STOCK, serve, triggerware } from "../cli/support.js";

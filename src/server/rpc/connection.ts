@@ -5,24 +5,27 @@ import { Outbox } from "../../feed/outbox.js";
 import { ErrorCode, messageOf, RpcError } from "../../protocol/errors.js";
 import { Framer, FramingError } from "../../protocol/framing.js";
 import { parseJson } from "../../protocol/json.js";
+import { writeLine } from "../../protocol/messages.js";
+import type { Dependencies } from "../../service/context.js";
+import { PACING } from "../../service/limits.js";
+import { errorForClient } from "../../service/log.js";
+import type { Tokens } from "../../service/rights.js";
+import { Service } from "../../service/service.js";
 import { linkedController } from "../../util/abort.js";
-import { Gate } from "../access.js";
-import { PACING } from "../limits.js";
-import { errorForClient } from "../log.js";
-import { type Services, Session } from "../session.js";
 import { classicDialect } from "./classic/dialect.js";
 import type { Link } from "./dialect.js";
 import { Dispatcher, errorReply, methodOf } from "./dispatcher.js";
-import { nativeDialect, sendNative } from "./native/dialect.js";
+import { Gate } from "./gate.js";
+import { nativeDialect } from "./native/dialect.js";
 
 /** How long a client gets to read the last message, before its socket is destroyed. */
 const LINGER_MS = 1000;
 /** The same for one that was cut off for not reading: it finds the reason behind all that it has left unread. */
 const SLOW_LINGER_MS = 3_600_000;
 /** How long a client gets for its TLS handshake, and again to send its token. */
-export const GREETING_MS = 10_000;
+export const HANDSHAKE_MS = 10_000;
 /** The size of a message until then. */
-const GREETING_BYTES = 128 * 1024;
+const HANDSHAKE_BYTES = 128 * 1024;
 /** How long a source that ignores its signal may hold up the end of a connection. */
 const RELEASE_MS = 5000;
 
@@ -39,19 +42,18 @@ export class Connection {
   readonly #socket: Channel;
   readonly #life = linkedController();
   readonly #link: Link;
-  readonly #session: Session;
   readonly #framer: Framer;
   readonly #refused: [RpcError, string][] = [];
   #dispatcher: Dispatcher | undefined;
   #lingerMs = Number.POSITIVE_INFINITY;
 
-  constructor(socket: Channel, services: Services) {
-    const { log, limits } = services;
+  constructor(socket: Channel, deps: Dependencies, tokens: Tokens) {
+    const { log, limits } = deps;
     const outbox = new Outbox(socket, limits.unreadBytes);
-    const gate = new Gate(services.tokens);
+    const gate = new Gate(tokens);
     this.#socket = socket;
-    this.#session = new Session(services, outbox);
     this.#link = {
+      service: new Service(deps, outbox),
       outbox,
       log,
       gate,
@@ -59,7 +61,7 @@ export class Connection {
       cancel: (id) => this.#dispatcher?.cancel(id),
       hangUp: (reason) => this.hangUp(errorForClient(reason, log)),
     };
-    this.#framer = new Framer(gate.isOpen ? limits.messageBytes : Math.min(limits.messageBytes, GREETING_BYTES), {
+    this.#framer = new Framer(gate.isOpen ? limits.messageBytes : Math.min(limits.messageBytes, HANDSHAKE_BYTES), {
       maxDepth: limits.messageDepth,
       maxContainers: PACING.messageContainers,
       onRefused: (error, head) => this.#refused.push([error, head]),
@@ -74,7 +76,7 @@ export class Connection {
     if (!gate.isOpen) this.#awaitToken();
     this.closed = new Promise((resolve) => socket.once("close", resolve)).then(async () => {
       this.#end();
-      await Promise.race([this.#session.close(), sleep(RELEASE_MS, undefined, { ref: false })]);
+      await Promise.race([this.#link.service.close(), sleep(RELEASE_MS, undefined, { ref: false })]);
       log.debug("disconnected");
     });
   }
@@ -93,7 +95,7 @@ export class Connection {
     if (!this.#life.signal.aborted) {
       this.#life.abort(new RpcError(ErrorCode.cancelled, "the connection has ended"));
       this.#dispatcher?.dialect.end();
-      void this.#session.close();
+      void this.#link.service.close();
       // Unread input would turn the close into a reset, which can overtake the last message.
       if (!this.#socket.destroyed) this.#socket.end().resume();
     }
@@ -109,10 +111,10 @@ export class Connection {
   }
 
   #awaitToken(): void {
-    const problem = `this server needs a token, and none came within ${GREETING_MS / 1000} s`;
+    const problem = `this server needs a token, and none came within ${HANDSHAKE_MS / 1000} s`;
     const giveUp = () => this.#link.gate.isOpen || this.hangUp(new RpcError(ErrorCode.unauthorized, problem));
     // After a long stall of the event loop, timers run before the input that arrived meanwhile.
-    this.#after(GREETING_MS, () => setImmediate(giveUp));
+    this.#after(HANDSHAKE_MS, () => setImmediate(giveUp));
   }
 
   #cutOffIfStuck(): void {
@@ -151,8 +153,8 @@ export class Connection {
     const { gate, limits } = this.#link;
     if (!this.#dispatcher) {
       // Only the native dialect can send a token.
-      const speak = !gate.isOpen || methodOf([message].flat()[0]) === "hello" ? nativeDialect : classicDialect;
-      this.#dispatcher = new Dispatcher(speak(this.#session, this.#link), this.#link, this.#life.signal);
+      const dialect = !gate.isOpen || methodOf([message].flat()[0]) === "hello" ? nativeDialect : classicDialect;
+      this.#dispatcher = new Dispatcher(dialect(this.#link), this.#link, this.#life.signal);
     }
     this.#dispatcher.dispatch(message, text);
     if (gate.isOpen) this.#framer.allow(limits.messageBytes);
@@ -162,6 +164,6 @@ export class Connection {
     const id = LEADING_ID.exec(text.slice(0, 1000))?.[1];
     const reply = errorReply(id?.startsWith('"') ? id.slice(1, -1) : id ? Number(id) : null, error);
     if (this.#dispatcher) this.#dispatcher.dialect.send(reply);
-    else sendNative(this.#link.outbox, reply);
+    else this.#link.outbox.write(writeLine(reply));
   }
 }

@@ -1,27 +1,20 @@
 import type { Outbox } from "../../feed/outbox.js";
 import type { Message } from "../../protocol/messages.js";
-import type { Gate } from "../access.js";
-import type { Limits } from "../limits.js";
-import type { Log } from "../log.js";
+import type { Language, QueryText } from "../../protocol/types.js";
+import type { Context } from "../../service/context.js";
+import type { Limits } from "../../service/limits.js";
+import type { Log } from "../../service/log.js";
+import type { Service } from "../../service/service.js";
+import type { QueryRequest } from "../../service/session.js";
+import type { Gate } from "./gate.js";
 
-/** One request, while it is being answered. */
-export interface Call {
-  /** Aborts when the client cancels the request or goes away. */
-  readonly signal: AbortSignal;
-  /** The size of the request's text. */
-  readonly bytes: number;
-  /** The most that its rows may weigh. The requests of a JSON-RPC batch share one allowance. */
-  readonly maxReplyBytes: number;
-  /** Aborts `signal`. */
-  cancel(reason: unknown): void;
-  /** Runs `action` right after the reply has been sent. */
-  afterReply(action: () => void): void;
-}
+type QueryParams = Partial<QueryText> & Pick<QueryText, "query">;
 
-export type Method = (params: unknown, call: Call) => unknown;
+export type Method = (params: unknown, context: Context) => unknown;
 
-/** What a connection lends to its dialect. */
+/** What a connection provides to its dialect. */
 export interface Link {
+  readonly service: Service;
   readonly outbox: Outbox;
   readonly log: Log;
   readonly gate: Gate;
@@ -42,4 +35,28 @@ export interface Dialect {
   send(message: Message | readonly Message[]): void;
   /** The connection is about to end. */
   end(): void;
+}
+
+/** What `set-global-default` has set, for the queries of a connection that do not give their own. */
+export class QueryDefaults {
+  language: Language = "sql";
+  sqlNamespace: string | undefined;
+  readonly #respell: (sql: string) => string;
+
+  /** `respell` turns the SQL of the connection's dialect into ours. */
+  constructor(respell = (sql: string) => sql) {
+    this.#respell = respell;
+  }
+
+  /** A namespace that is no connector's name, such as `AP5`, reaches every table. */
+  queryOf({ query, language = this.language, namespace, dialect }: QueryParams): QueryText {
+    if (language !== "sql") return { query, language, namespace, dialect };
+    return { query: this.#respell(query), language, namespace: namespace ?? this.sqlNamespace, dialect };
+  }
+
+  requestOf(
+    params: QueryParams & Pick<QueryRequest, "inputs"> & { "parameter-types"?: QueryRequest["parameterTypes"] },
+  ): QueryRequest {
+    return { query: this.queryOf(params), inputs: params.inputs, parameterTypes: params["parameter-types"] };
+  }
 }

@@ -2,11 +2,12 @@ import jayson from "jayson";
 import { ErrorCode, RpcError } from "../../protocol/errors.js";
 import type { ErrorMember, Message } from "../../protocol/messages.js";
 import { limitQueryTime } from "../../protocol/time-limit.js";
+import type { Context } from "../../service/context.js";
+import { PACING } from "../../service/limits.js";
+import { errorForClient } from "../../service/log.js";
 import { linkedController, onAbort } from "../../util/abort.js";
 import { nearest } from "../../util/nearest.js";
-import { PACING } from "../limits.js";
-import { errorForClient } from "../log.js";
-import type { Call, Dialect, Link, Method } from "./dialect.js";
+import type { Dialect, Link, Method } from "./dialect.js";
 
 type Reply = { readonly result?: unknown; readonly error?: ErrorMember };
 
@@ -80,14 +81,16 @@ export class Dispatcher {
   }
 
   /** A notification has no reply. */
-  async #run(request: unknown, shared: Omit<Call, "signal" | "cancel">): Promise<Message | undefined> {
+  async #run(request: unknown, shared: Omit<Context, "user" | "signal" | "cancel">): Promise<Message | undefined> {
     const [method, given] = [methodOf(request), memberOf(request, "id")];
     const id = ["string", "number", "bigint"].includes(typeof given) ? given : null;
     const invalid = 'a request is an object with "jsonrpc":"2.0", a "method", and "params" as an array or an object';
     if (typeof method !== "string") return errorReply(id, { code: ErrorCode.invalidRequest, message: invalid });
     const isKnown = !!this.#server.getMethod(method);
-    const refusal = this.#link.gate.refusal(method, memberOf(request, "params"), isKnown);
-    if (refusal) return given === undefined ? undefined : errorReply(id, refusal);
+    const { gate } = this.#link;
+    const refusal = gate.refusal(method, memberOf(request, "params"), isKnown);
+    const { user } = gate;
+    if (refusal || !user) return refusal && given !== undefined ? errorReply(id, refusal) : undefined;
 
     const controller = this.#spare ?? linkedController();
     this.#spare = undefined;
@@ -104,8 +107,8 @@ export class Dispatcher {
     const reply = await new Promise<Reply | undefined>((resolve) => {
       const { bytes, maxReplyBytes, afterReply } = shared;
       const cancel = (reason: unknown) => controller.abort(reason);
-      const call: Call = { bytes, maxReplyBytes, afterReply, signal: controller.signal, cancel };
-      this.#server.call(plain as jayson.JSONRPCRequest, call, (failure: unknown, success: unknown) =>
+      const context: Context = { user, bytes, maxReplyBytes, afterReply, signal: controller.signal, cancel };
+      this.#server.call(plain as jayson.JSONRPCRequest, context, (failure: unknown, success: unknown) =>
         resolve((failure ?? success) as Reply | undefined),
       );
     });
@@ -127,9 +130,9 @@ export class Dispatcher {
   }
 
   #forJayson(method: Method) {
-    return async (params: unknown, call: Call, done: (error: ErrorMember | null, result?: unknown) => void) => {
+    return async (params: unknown, context: Context, done: (error: ErrorMember | null, result?: unknown) => void) => {
       try {
-        done(null, await method(params, call));
+        done(null, await method(params, context));
       } catch (error) {
         done(errorForClient(error, this.#link.log));
       }

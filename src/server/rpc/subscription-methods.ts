@@ -1,7 +1,6 @@
 import type { ResultColumn } from "../../engine/statement.js";
-import type { Session } from "../session.js";
-import { type SubscriptionRecipient, Subscriptions } from "../subscriptions.js";
-import type { Method } from "./dialect.js";
+import type { SubscriptionRecipient } from "../../service/subscriptions.js";
+import type { Link, Method, QueryDefaults } from "./dialect.js";
 import * as p from "./params.js";
 
 const SUBSCRIBE = { ...p.QUERY, label: p.text, method: p.text, combine: p.flag.default(false), ...p.DIALECT };
@@ -9,21 +8,24 @@ const SUBSCRIBE = { ...p.QUERY, label: p.text, method: p.text, combine: p.flag.d
 const UNSUBSCRIBE = { query: p.anything, language: p.anything, namespace: p.anything, label: p.text };
 
 /** What a dialect decides about subscriptions. */
-export interface SubscriptionSpelling extends SubscriptionRecipient {
+export interface SubscriptionEncoding extends SubscriptionRecipient {
   headingOf(columns: readonly ResultColumn[]): object;
   /** Called right after the reply to `subscribe`. Notifications wait for `release`. */
   hold(release: () => void): void;
 }
 
-export function subscriptionMethods(session: Session, spelling: SubscriptionSpelling): Record<string, Method> {
-  const subscriptions = new Subscriptions(session.live, spelling, session.limits.handles);
-  session.atEnd(() => subscriptions.close());
+export function subscriptionMethods(
+  { service }: Link,
+  defaults: QueryDefaults,
+  encoding: SubscriptionEncoding,
+): Record<string, Method> {
+  const subscriptions = service.subscriptions(encoding);
   return {
-    subscribe: p.method(SUBSCRIBE, async (params, call) => {
+    subscribe: p.method(SUBSCRIBE, async (params, context) => {
       const { label, method, combine } = params;
-      const ready = new Promise<void>((resolve) => call.afterReply(() => spelling.hold(resolve)));
-      const request = { query: session.queryOf(params), label, method, combine };
-      return spelling.headingOf(await subscriptions.add(request, ready, (work) => session.run(call, work)));
+      const ready = new Promise<void>((resolve) => context.afterReply(() => encoding.hold(resolve)));
+      const request = { query: defaults.queryOf(params), label, method, combine };
+      return encoding.headingOf(await subscriptions.add(request, ready, context));
     }),
     unsubscribe: p.method(UNSUBSCRIBE, ({ label }) => subscriptions.remove(label)),
   };

@@ -1,6 +1,5 @@
-import type { Session } from "../../session.js";
 import { commonMethods } from "../common-methods.js";
-import type { Dialect, Link } from "../dialect.js";
+import { type Dialect, type Link, QueryDefaults } from "../dialect.js";
 import { subscriptionMethods } from "../subscription-methods.js";
 import { keepFractions } from "./inputs.js";
 import { Peer } from "./peer.js";
@@ -11,30 +10,31 @@ import { classicSubscriptions } from "./subscriptions.js";
 import { classicType } from "./types.js";
 
 /** The dialect of Triggerware's Java, Node, Python and .NET clients. Nothing outside this folder knows their quirks. */
-export function classicDialect(session: Session, link: Link): Dialect {
+export function classicDialect(link: Link): Dialect {
   const peer = new Peer(link);
+  const { queries } = link.service;
+  const defaults = new QueryDefaults(withSingleFloats);
   // Python never closes anything.
-  session.resultSets.evicts = session.preparedQueries.evicts = true;
-  session.respellSql = withSingleFloats;
-  const common = commonMethods(session, {
+  queries.results.evicts = queries.prepared.evicts = true;
+  const common = commonMethods(link, defaults, {
     typeName: classicType,
-    batchOf: (rows) => classicBatch(rows, session, peer),
+    batchOf: (rows) => classicBatch(rows, queries, peer),
     send: (message) => peer.send(message),
   });
   return {
     methods: {
       ...common,
-      ...queryMethods(session, peer),
-      ...pollMethods(session, peer, link),
-      ...subscriptionMethods(session, classicSubscriptions(peer, link)),
-      "set-global-default"(params, call) {
+      ...queryMethods(queries, defaults, peer),
+      ...pollMethods(link, defaults, peer),
+      ...subscriptionMethods(link, defaults, classicSubscriptions(peer, link)),
+      "set-global-default"(params, context) {
         peer.java = true;
-        return common["set-global-default"](params, call);
+        return common["set-global-default"](params, context);
       },
     },
     repliesInBatches: false,
     receive(message, text) {
-      peer.writer.heardRequest();
+      peer.writer.onRequest();
       keepFractions(message, text);
     },
     send(messages) {

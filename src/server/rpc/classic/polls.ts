@@ -2,8 +2,7 @@ import type { ResultColumn } from "../../../engine/statement.js";
 import { inPieces, type Subscriber } from "../../../feed/delta.js";
 import { parseSchedule } from "../../../triggers/schedule/schedule.js";
 import { untilAborted } from "../../../util/abort.js";
-import type { Session } from "../../session.js";
-import type { Link, Method } from "../dialect.js";
+import type { Link, Method, QueryDefaults } from "../dialect.js";
 import * as p from "../params.js";
 import type { Peer } from "./peer.js";
 import { classicRows } from "./rows.js";
@@ -32,7 +31,8 @@ interface Hold {
   release(): void;
 }
 
-export function pollMethods(session: Session, peer: Peer, link: Link): Record<string, Method> {
+export function pollMethods(link: Link, defaults: QueryDefaults, peer: Peer): Record<string, Method> {
+  const { polled } = link.service;
   const holds = new Map<number, Hold>();
   const hold = (handle: number) => {
     let release = () => {};
@@ -79,12 +79,12 @@ export function pollMethods(session: Session, peer: Peer, link: Link): Record<st
   };
 
   return {
-    "create-polled-query": p.method(POLLED_QUERY, async (params, call) => {
+    "create-polled-query": p.method(POLLED_QUERY, async (params, context) => {
       // Java, which polls by hand, and could not take a notification that it has not asked for.
       const byHand = params["report-initial"] !== undefined && params.schedule === undefined;
-      const { handle, columns } = await session.createPolledQuery(
+      const { handle, columns } = await polled.create(
         {
-          query: session.queryOf(params),
+          query: defaults.queryOf(params),
           schedule: parseSchedule(nativeSchedule(params.schedule)),
           reportInitial: params["report-initial"] ?? "none",
           reportUnchanged: params["report-unchanged"] ?? params["report-noops"] ?? false,
@@ -92,16 +92,16 @@ export function pollMethods(session: Session, peer: Peer, link: Link): Record<st
           timelimit: params.timelimit,
           subscriber: (handle, columns) => subscriber(params.method, handle, columns),
         },
-        call,
+        context,
       );
       hold(handle);
       const releaseSoon = () => setTimeout(() => holds.get(handle)?.release(), HOLD_MS).unref();
-      call.afterReply(() => peer.writer.afterWritten(releaseSoon));
+      context.afterReply(() => peer.writer.afterWritten(releaseSoon));
       return { handle, signature: signatureOf(columns) };
     }),
-    "poll-now": p.method(POLL_NOW, ({ handle, timelimit, timeout }, call) => {
-      session.pollNow(handle, timelimit ?? timeout, call);
-      call.afterReply(() => holds.get(handle)?.release());
+    "poll-now": p.method(POLL_NOW, ({ handle, timelimit, timeout }, context) => {
+      polled.pollNow(handle, timelimit ?? timeout, context);
+      context.afterReply(() => holds.get(handle)?.release());
     }),
   };
 }

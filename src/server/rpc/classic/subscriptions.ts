@@ -1,17 +1,16 @@
 import { messageOf } from "../../../protocol/errors.js";
 import { RawJson, rawArray, writeJson } from "../../../protocol/messages.js";
 import type { Link } from "../dialect.js";
-import type { SubscriptionSpelling } from "../subscription-methods.js";
+import type { SubscriptionEncoding } from "../subscription-methods.js";
 import type { Peer } from "./peer.js";
 import { HOLD_MS } from "./polls.js";
 import { classicRows } from "./rows.js";
 import { signatureOf } from "./types.js";
 
-export function classicSubscriptions(peer: Peer, link: Link): SubscriptionSpelling {
+export function classicSubscriptions(peer: Peer, link: Link): SubscriptionEncoding {
   return {
     headingOf: (columns) => ({ signature: signatureOf(columns) }),
     hold: (release) => peer.writer.afterWritten(() => setTimeout(release, HOLD_MS).unref()),
-    room: (signal) => link.outbox.drained(signal),
     row(method, update, { label, rows, columns }) {
       const tuple = new RawJson(classicRows(rows, columns, peer.java).text.slice(1, -1));
       peer.send({ method, params: { "update#": update, label, tuple } });

@@ -45,7 +45,7 @@ export class ClassicWriter {
   }
 
   /** A request that follows a reply shows that the reply was read, so a client that takes turns never waits for a gap. */
-  heardRequest(): void {
+  onRequest(): void {
     if (this.#lastWasReply && this.#waiting.length === 0) this.flush();
   }
 

@@ -1,20 +1,11 @@
 import { z } from "zod";
-import type { ResultColumn } from "../../../engine/statement.js";
-import { metricsOf, topologyOf } from "../../../live/insight.js";
-import { readRows } from "../../../live/row-forms.js";
-import { Uploads } from "../../../live/uploads.js";
-import { withoutEmitClause } from "../../../live/views/views.js";
-import type { Write } from "../../../live/writes.js";
 import { ErrorCode, RpcError } from "../../../protocol/errors.js";
 import { CHANGE_OPERATIONS } from "../../../protocol/live.js";
-import { checkPeriods, parseSchedule, runSchedule } from "../../../triggers/schedule/schedule.js";
-import { Semaphore } from "../../../util/semaphore.js";
-import { errorForClient } from "../../log.js";
-import type { Session } from "../../session.js";
-import type { Call, Dialect, Link, Method } from "../dialect.js";
+import { parseSchedule } from "../../../triggers/schedule/schedule.js";
+import type { Link, Method, QueryDefaults } from "../dialect.js";
 import * as p from "../params.js";
-import { failureMembers, LiveQuery } from "./live-queries.js";
 import { nativeSubscriber } from "./notifications.js";
+import { firstBatch, headingOf } from "./results.js";
 
 const FORMS = { rows: p.anything, columns: p.anything, json: p.text.optional(), csv: p.text.optional() };
 const INSERT = {
@@ -46,73 +37,63 @@ const LIVE_QUERY = {
   ...p.PARAMETER_TYPES,
   ...p.DIALECT,
 };
+const CACHED_QUERY = { ...p.QUERY, ...p.INPUTS, ...p.DIALECT };
 
-/** What the native dialect lends to these methods. */
-export interface LiveSpelling {
-  send: Dialect["send"];
-  headingOf(columns: readonly ResultColumn[]): object;
-}
-
-/** The methods of sources, streams, sinks and live queries. */
-export function liveMethods(session: Session, link: Link, spelling: LiveSpelling): Record<string, Method> {
-  return { ...writeMethods(session), ...followMethods(session, link, spelling), ...lookMethods(session) };
-}
-
-function writeMethods(session: Session): Record<string, Method> {
-  const { live } = session;
-  const { writes, definitions } = live;
-  const order = new Semaphore(1);
-  const uploads = new Uploads(live.pipeline);
-  session.atEnd(() => uploads.close());
-
-  /** A connection's writes take effect in the order of its requests, and share their syncs. */
-  const inOrder = <T>(call: Call, prepare: (signal: AbortSignal) => Write<T> | Promise<Write<T>>) =>
-    session.run(call, async (signal) => {
-      const { done } = await order.use(async () => ({ done: (await prepare(signal))() }), signal);
-      return done;
-    });
-  /** The later requests wait until it is done. */
-  const alone = <T>(call: Call, work: () => Promise<T>) => session.run(call, (signal) => order.use(work, signal));
-
+/** The methods of sources, streams, sinks, live queries and cached tables. */
+export function liveMethods({ service, outbox }: Link, defaults: QueryDefaults): Record<string, Method> {
+  const { writes, live, admin } = service;
   return {
-    execute: p.method({ sql: p.text }, ({ sql }, call) =>
-      inOrder(call, async (signal) =>
-        (await import("../../../live/statements/execute.js")).executeStatement(sql, live, signal),
-      ),
+    execute: p.method({ sql: p.text }, ({ sql }, context) => writes.execute(sql, context)),
+    "create-source": p.method(SOURCE, async (params, context) => {
+      await writes.createSource({ ...params, primaryKey: params["primary-key"] }, params["if-not-exists"], context);
+      return { type: "CREATE SOURCE", object: params.name };
+    }),
+    insert: p.method(INSERT, (params, context) => writes.insert(params, context)),
+    "apply-changes": p.method({ changes: z.array(z.unknown(), "must be a list") }, ({ changes }, context) =>
+      writes.applyChanges(changes.map(changeOf), context),
     ),
-    "create-source": p.method(SOURCE, (params, call) =>
-      alone(call, async () => {
-        await definitions.createSource({ ...params, primaryKey: params["primary-key"] }, params["if-not-exists"]);
-        return { type: "CREATE SOURCE", object: params.name };
-      }),
+    "advance-watermark": p.method({ table: p.text, watermark: p.anything }, async ({ table, watermark }, context) => ({
+      watermark: await writes.advanceWatermark(table, watermark, context),
+    })),
+    checkpoint: async (_, context) => ({ id: await writes.checkpoint(context) }),
+    "start-pipeline": (_, context) => writes.startPipeline(context),
+    "shutdown-pipeline": (_, context) => writes.shutDownPipeline(context),
+
+    "create-live-query": p.method(LIVE_QUERY, async (params, context) => {
+      const { handle, id, columns, incremental } = await live.create(
+        {
+          ...defaults.requestOf(params),
+          schedule: parseSchedule(params.schedule),
+          reportInitial: params["report-initial"],
+          subscriber: (handle) => nativeSubscriber(outbox, { kind: "live", method: params.method, handle }),
+        },
+        context,
+      );
+      return { handle, id, ...headingOf(columns), incremental };
+    }),
+    "close-live-query": p.method({ handle: p.anything }, ({ handle }) => live.handles.close(handle)),
+    "create-cached-query": p.method(CACHED_QUERY, async (params, context) => {
+      const { handle, columns, incremental } = await live.createCached(defaults.requestOf(params), context);
+      return { handle, ...headingOf(columns), incremental };
+    }),
+    "read-cached-query": p.method({ handle: p.handle, ...p.BATCH }, async (params, context) =>
+      firstBatch(await live.readCached(params.handle, params, context)),
     ),
-    insert: p.method(INSERT, (params, call) =>
-      inOrder(call, () => {
-        const { table, upload, more } = params;
-        const earlier = uploads.take(upload);
-        if (Object.keys(FORMS).filter((form) => form in params).length !== 1 || (more && upload === undefined)) {
-          const problem = 'insert takes one of "rows", "columns", "json" and "csv", and "more" only with "upload"';
-          throw new RpcError(ErrorCode.invalidParams, problem);
-        }
-        const source = writes.source(table);
-        if (earlier && earlier.source !== source)
-          throw new RpcError(ErrorCode.invalidParams, "an upload goes to one source");
-        const read = () => readRows(params, source.reader, (earlier?.rows.length ?? 0) + 1);
-        if (!more) return () => writes.insert(source, () => earlier?.rows.concat(read()) ?? read());
-        uploads.keep(upload as number, source, earlier, read());
-        return async () => 0;
-      }),
+    "close-cached-query": p.method({ handle: p.anything }, ({ handle }) => live.cached.close(handle)),
+
+    "list-sources": () => ({ sources: admin.listObjects("source") }),
+    "list-streams": () => ({ streams: admin.listObjects("stream") }),
+    "list-sinks": () => ({ sinks: admin.listObjects("sink") }),
+    "list-queries": () => ({ queries: admin.listQueries() }),
+    "cancel-query": p.method({ id: z.int("must be the id of a query") }, ({ id }, context) =>
+      admin.cancelQuery(id, context),
     ),
-    "apply-changes": p.method({ changes: z.array(z.unknown(), "must be a list") }, ({ changes }, call) =>
-      inOrder(call, (signal) => writes.prepare(changes.map(changeOf), signal)),
-    ),
-    "advance-watermark": p.method({ table: p.text, watermark: p.anything }, ({ table, watermark }, call) =>
-      inOrder(call, () => async () => ({ watermark: await writes.advanceWatermark(writes.source(table), watermark) })),
-    ),
-    checkpoint: (_, call) => inOrder(call, () => async () => ({ id: await live.checkpoint() })),
-    "start-pipeline": (_, call) => alone(call, () => live.start().then(() => live.status())),
-    "shutdown-pipeline": (_, call) => alone(call, () => live.shutdown().then(() => live.status())),
-    "cancel-query": p.method({ id: z.int("must be the id of a query") }, ({ id }) => live.running.cancel(id)),
+    "describe-source": p.method({ name: p.text }, ({ name }) => admin.describeSource(name)),
+    "pipeline-status": () => admin.pipelineStatus(),
+    "pipeline-metrics": () => admin.pipelineMetrics(),
+    "pipeline-topology": () => admin.pipelineTopology(),
+    "list-cached-tables": () => admin.listCachedTables(),
+    "refresh-cache": p.method({ name: p.text.optional() }, ({ name }, context) => admin.refreshCache(name, context)),
   };
 }
 
@@ -122,76 +103,4 @@ function changeOf(given: unknown, at: number) {
   if (typeof table === "string" && op && row != null) return { table, op, row, old };
   const problem = `change ${at + 1} needs a "table", a "row", and as its "op" one of ${CHANGE_OPERATIONS.join(", ")}`;
   throw new RpcError(ErrorCode.invalidParams, problem, { row: at + 1 });
-}
-
-function followMethods(
-  session: Session,
-  { outbox, log }: Link,
-  { send, headingOf }: LiveSpelling,
-): Record<string, Method> {
-  const { live, liveQueries, clock } = session;
-  return {
-    "create-live-query": p.method(LIVE_QUERY, (params, call) =>
-      session.run(call, async (signal) => {
-        const schedule = parseSchedule(params.schedule);
-        checkPeriods(schedule, session.limits.shortestPeriodSeconds);
-        const polled = schedule.periodsMs.length + schedule.calendars.length > 0;
-        const written = session.queryOf(params);
-        const { query, ...windows } = withoutEmitClause(written);
-        const statement = await live.engine.prepare(
-          query,
-          { use: "watched", parameterTypes: params["parameter-types"] },
-          signal,
-        );
-        const bound = await statement.bind(params.inputs ?? [], signal);
-        const { columns } = bound;
-        const view = await live.views.open({ bound, polled, ...windows, trailing: true }, signal);
-
-        let handle: number | undefined;
-        // Even the last notification comes after the reply.
-        let afterReply = call.afterReply;
-        try {
-          handle = liveQueries.add((handle) => {
-            const notify = (members: object) => send({ method: params.method, params: { handle, ...members } });
-            const ended = (reason: unknown) => {
-              const error = errorForClient(reason, log);
-              if (error.code === ErrorCode.limit) log.warn({ handle }, `a live query was cut off: ${error.message}`);
-              liveQueries.close(handle);
-              afterReply(() => notify({ ...failureMembers(error, new Date()), closed: true }));
-            };
-            const reportInitial = params["report-initial"];
-            const subscriber = nativeSubscriber(outbox, notify, "live");
-            return new LiveQuery(view, live, { query: written, columns, reportInitial, subscriber, ended });
-          });
-          const liveQuery = liveQueries.get(handle);
-          await liveQuery.listen();
-          signal.throwIfAborted();
-          call.afterReply(() => {
-            afterReply = (action) => action();
-            liveQuery.start((poll) => runSchedule(schedule, clock, poll));
-          });
-          return { handle, id: liveQuery.id, ...headingOf(columns), incremental: view.incremental };
-        } catch (error) {
-          liveQueries.close(handle);
-          view.close();
-          throw error;
-        }
-      }),
-    ),
-    "close-live-query": p.method({ handle: p.anything }, ({ handle }) => liveQueries.close(handle)),
-  };
-}
-
-function lookMethods({ live }: Session): Record<string, Method> {
-  const listings = (kind: "source" | "stream" | "sink") => live.objects.ofKind(kind).map((object) => object.listing());
-  return {
-    "list-sources": () => ({ sources: listings("source") }),
-    "list-streams": () => ({ streams: listings("stream") }),
-    "list-sinks": () => ({ sinks: listings("sink") }),
-    "list-queries": () => ({ queries: live.running.list() }),
-    "describe-source": p.method({ name: p.text }, ({ name }) => live.writes.source(name).listing()),
-    "pipeline-status": () => live.status(),
-    "pipeline-metrics": () => metricsOf(live),
-    "pipeline-topology": () => topologyOf(live),
-  };
 }

@@ -1,9 +1,22 @@
-import { type DeltaPart, inPieces, onePiece, type Subscriber } from "../../../feed/delta.js";
+import { type DeltaPart, inPieces, onePiece } from "../../../feed/delta.js";
 import type { Outbox } from "../../../feed/outbox.js";
 import { ErrorCode } from "../../../protocol/errors.js";
-import { RawJson } from "../../../protocol/messages.js";
+import { RawJson, rawArray, writeJson, writeLine } from "../../../protocol/messages.js";
+import type { LiveSubscriber } from "../../../service/live-queries.js";
+import { errorForClient } from "../../../service/log.js";
+import type { TriggerSubscriber } from "../../../triggers/durable/attachment.js";
+import type { Link } from "../dialect.js";
+import type { SubscriptionEncoding } from "../subscription-methods.js";
+import { headingOf } from "./results.js";
 
 const PIECE_BYTES = 1 << 20;
+
+interface Channel {
+  readonly kind: "polled" | "trigger" | "live";
+  readonly method: string;
+  readonly handle: number;
+  readonly reportReady?: boolean;
+}
 
 /** Polls that are due together have the same time, which is slow to spell. */
 let spelled = { ms: Number.NaN, json: new RawJson("") };
@@ -23,10 +36,9 @@ function deltaOf({ added, deleted }: DeltaPart): RawJson {
  */
 export function nativeSubscriber(
   outbox: Outbox,
-  notify: (members: object) => void,
-  kind: "polled" | "trigger" | "live",
-  reportReady = false,
-): Subscriber {
+  { method, handle, kind, reportReady = false }: Channel,
+): TriggerSubscriber & LiveSubscriber {
+  const notify = (members: object) => outbox.write(writeLine({ method, params: { handle, ...members } }));
   const send = async (time: Date, members: object, signal: AbortSignal) => {
     await outbox.drained(signal);
     signal.throwIfAborted();
@@ -59,6 +71,28 @@ export function nativeSubscriber(
     failed(time, { message, code, data }, signal) {
       const closed = (code === ErrorCode.cancelled && kind !== "live") || undefined;
       return send(time, { error: message, code, data, closed }, signal);
+    },
+    detached: (time, { message, code }, why) =>
+      notify({ timestamp: timestampOf(time), error: message, code, detached: why }),
+    ended: (time, { message, code, data }) =>
+      notify({ timestamp: timestampOf(time), error: message, code, data, closed: true }),
+  };
+}
+
+export function nativeSubscriptions({ outbox, log }: Link): SubscriptionEncoding {
+  const notify = (method: string, params: object) => outbox.write(writeLine({ method, params }));
+  return {
+    headingOf,
+    hold: (release) => release(),
+    row: (method, update, { label, rows }) =>
+      notify(method, { "update#": update, label, tuple: new RawJson(rows.join()) }),
+    combined(method, update, matches) {
+      const written = matches.map(({ label, rows }) => writeJson({ label, tuples: rawArray(rows) }));
+      notify(method, { "update#": update, matches: rawArray(written) });
+    },
+    failed({ method, label }, cause, closed) {
+      const { message, code, data } = errorForClient(cause, log);
+      notify(method, { label, error: message, code, data, closed: closed || undefined });
     },
   };
 }

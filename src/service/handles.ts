@@ -4,7 +4,7 @@ import { PACING } from "./limits.js";
 
 const LAST_HANDLE = 2 ** 31 - 1;
 /** How many handles that the server has closed are remembered, with the reason. */
-const REMEMBERED = 1000;
+const MAX_EXPIRED = 1000;
 
 /** Numbers one connection's objects of every kind, so that a handle of one kind never names an object of another. */
 export class HandleNumbers {
@@ -40,7 +40,7 @@ export class Handles<T> {
     this.#release = release;
   }
 
-  /** `create` is called only if there is room. `bytes` is an estimate of the memory that the object holds. */
+  /** `create` is called only if the limits allow. `bytes` is an estimate of the memory that the object holds. */
   add(create: (handle: number) => T, bytes = 0): number {
     if (this.#ended) throw new RpcError(ErrorCode.cancelled, "the connection has ended");
     if (this.#open.size >= this.#limit) {
@@ -48,7 +48,7 @@ export class Handles<T> {
         `this connection has ${this.#limit} open, the most it may (max-handles): close a ${this.#noun} first`,
       );
     }
-    this.#makeRoom(bytes);
+    this.#reserve(bytes);
     let handle = this.#numbers.next();
     while (this.#open.has(handle)) handle = this.#numbers.next();
     this.#open.set(handle, create(handle));
@@ -56,11 +56,11 @@ export class Handles<T> {
     return handle;
   }
 
-  /** Gives an open object a new weight. If there is no room for that, it throws, and the caller closes the object. */
+  /** Gives an open object a new weight. If that is over the limit, it throws, and the caller closes the object. */
   weigh(handle: number, bytes: number): void {
     if (!this.#open.has(handle)) return;
     const growth = bytes - (this.#weights.get(handle) ?? 0);
-    this.#makeRoom(growth, handle);
+    this.#reserve(growth, handle);
     this.#weights.set(handle, bytes);
     this.#numbers.heldBytes += growth;
   }
@@ -70,7 +70,7 @@ export class Handles<T> {
     this.close(handle);
     this.#expired.set(handle, reason);
     for (const oldest of this.#expired.keys()) {
-      if (this.#expired.size <= REMEMBERED) break;
+      if (this.#expired.size <= MAX_EXPIRED) break;
       this.#expired.delete(oldest);
     }
   }
@@ -104,7 +104,7 @@ export class Handles<T> {
     await Promise.all(this.#releasing);
   }
 
-  #makeRoom(bytes: number, keep?: number): void {
+  #reserve(bytes: number, keep?: number): void {
     while (bytes > 0 && this.#numbers.heldBytes + bytes > PACING.heldBytes) {
       this.#evict(`this connection's handles may hold ${PACING.heldBytes} bytes, so close some; ${MORE_HEAP}`, keep);
     }

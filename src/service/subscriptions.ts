@@ -1,7 +1,6 @@
 import type { JsonRow, ResultColumn } from "../engine/statement.js";
 import { inPieces } from "../feed/delta.js";
 import { partsOf } from "../live/delta-parts.js";
-import type { Live } from "../live/live.js";
 import { SubscriberBuffer } from "../live/subscriber-buffer.js";
 import { watchCondition } from "../live/subscriptions/condition.js";
 import type { Commit } from "../live/transactions/transaction.js";
@@ -10,6 +9,8 @@ import { ErrorCode, RpcError } from "../protocol/errors.js";
 import type { QueryText } from "../protocol/types.js";
 import { untilAborted } from "../util/abort.js";
 import { HEAP_SHARE } from "../util/heap.js";
+import type { Context } from "./context.js";
+import type { Session } from "./session.js";
 
 /** Beyond this, the matches of one transaction are cut into several notifications. */
 const COMBINED_BYTES = (32 << 20) * Math.min(1, 4 * HEAP_SHARE);
@@ -24,10 +25,8 @@ export interface SubscriptionRequest {
 /** Rows of one subscription. */
 export type Match = Readonly<{ label: string; columns: readonly ResultColumn[]; rows: readonly JsonRow[] }>;
 
-/** How a dialect tells its client. Nothing here waits. */
+/** How an adapter notifies its client. Nothing here waits. */
 export interface SubscriptionRecipient {
-  /** Resolves when more may be sent. */
-  room(signal: AbortSignal): Promise<void>;
   /** `match` has one row. */
   row(method: string, update: number, match: Match): void;
   combined(method: string, update: number, matches: readonly Match[]): void;
@@ -51,29 +50,23 @@ type Message = Readonly<
 
 /** One connection's subscriptions, whose notifications go out in the order of their transactions. */
 export class Subscriptions {
-  readonly #live: Live;
-  readonly #most: number;
+  readonly #session: Session;
   readonly #recipient: SubscriptionRecipient;
   readonly #open = new Map<string, Subscription>();
   /** By method, what the transaction that is being published has matched so far. */
   readonly #combining = new Map<string, Pending[]>();
   #feed: Readonly<{ buffer: SubscriberBuffer<Message>; stop(): void }> | undefined;
 
-  constructor(live: Live, recipient: SubscriptionRecipient, most: number) {
-    this.#most = most;
-    this.#live = live;
+  constructor(session: Session, recipient: SubscriptionRecipient) {
+    this.#session = session;
     this.#recipient = recipient;
+    session.onClose(() => void this.close());
   }
 
   /**
-   * Takes the label at once, so that a client may send this and `remove` back to back. `work` runs the rest in its
-   * turn. Nothing is sent before `ready` resolves.
+   * Takes the label at once, so that a client may send this and `remove` back to back. Nothing is sent before `ready` resolves.
    */
-  async add(
-    request: SubscriptionRequest,
-    ready: Promise<void>,
-    work: (run: (signal: AbortSignal) => Promise<void>) => Promise<void>,
-  ): Promise<readonly ResultColumn[]> {
+  async add(request: SubscriptionRequest, ready: Promise<void>, context: Context): Promise<readonly ResultColumn[]> {
     const { label } = request;
     if (this.#open.has(label)) {
       throw new RpcError(
@@ -81,7 +74,7 @@ export class Subscriptions {
         `a subscription with the label "${label.slice(0, 100)}" is already active`,
       );
     }
-    if (this.#open.size >= this.#most) {
+    if (this.#open.size >= this.#session.deps.limits.handles) {
       throw new RpcError(
         ErrorCode.limit,
         `this connection has ${this.#open.size} subscriptions, the most it may (max-handles)`,
@@ -89,12 +82,8 @@ export class Subscriptions {
     }
     const subscription: Subscription = { ...request, ready, isOpen: true };
     this.#open.set(label, subscription);
-    let columns: readonly ResultColumn[] = [];
     try {
-      await work(async (signal) => {
-        columns = await this.#watch(subscription, signal);
-      });
-      return columns;
+      return await this.#session.run(context, (signal) => this.#watch(subscription, signal));
     } catch (error) {
       this.#end(subscription);
       throw error;
@@ -122,11 +111,18 @@ export class Subscriptions {
         failed: (error: RpcError) => this.#failed(subscription, error, false),
       };
     };
-    this.#follow(subscription);
-    const condition = await watchCondition(query, listen, this.#live, signal);
+    this.#openBuffer(subscription);
+    const condition = await watchCondition(query, listen, this.#session.deps.live, signal);
     const { incremental, inputs } = condition;
     const cancel = (reason: RpcError) => this.#failed(subscription, reason, true);
-    const listed = this.#live.running.add({ kind: "subscription", query, columns, incremental, inputs, cancel });
+    const listed = this.#session.deps.running.add({
+      kind: "subscription",
+      query,
+      columns,
+      incremental,
+      inputs,
+      cancel,
+    });
     subscription.release = () => {
       listed.remove();
       condition.close();
@@ -135,9 +131,9 @@ export class Subscriptions {
     return columns;
   }
 
-  #follow({ isOpen }: Subscription): void {
+  #openBuffer({ isOpen }: Subscription): void {
     if (this.#feed || !isOpen) return;
-    const { pipeline } = this.#live;
+    const { pipeline } = this.#session.deps.live;
     const buffer = new SubscriberBuffer<Message>(pipeline, [], {
       send: (message, signal) => this.#send(message, signal),
       onDisconnect: (reason) => {
@@ -196,7 +192,7 @@ export class Subscriptions {
     await untilAborted(subscription.ready, signal);
     for (const part of addedParts(pending)) {
       for (const row of part.added) {
-        await this.#recipient.room(signal);
+        await this.#session.outbox.drained(signal);
         if (!subscription.isOpen) return;
         this.#recipient.row(subscription.method, update, { label: subscription.label, columns, rows: [row] });
       }
@@ -207,7 +203,7 @@ export class Subscriptions {
     await untilAborted(Promise.all(all.map(({ subscription }) => subscription.ready)), signal);
     const gathered: (Match & Pick<Pending, "subscription">)[] = [];
     const send = async () => {
-      await this.#recipient.room(signal);
+      await this.#session.outbox.drained(signal);
       const matches = gathered.splice(0).filter(({ subscription }) => subscription.isOpen);
       if (matches.length > 0) this.#recipient.combined(method, update, matches);
     };

@@ -1,12 +1,12 @@
 import { z } from "zod";
-import { expand } from "../connectors/kit/resolve-settings.js";
-import { CONSUMER_NAMES, type ConsumerName } from "../feed/consumers/index.js";
-import { messageOf } from "../protocol/errors.js";
-import type { QueryText } from "../protocol/types.js";
-import { checkName, type Definition, triggerError } from "../triggers/definition.js";
-import { parseSchedule } from "../triggers/schedule/schedule.js";
-import { type ConfiguredTriggers, refuseUnknown } from "./config/config-file.js";
-import * as p from "./rpc/params.js";
+import { expand } from "../../connectors/kit/resolve-settings.js";
+import { CONSUMER_NAMES, type ConsumerName } from "../../feed/consumers/index.js";
+import { messageOf } from "../../protocol/errors.js";
+import type { QueryText } from "../../protocol/types.js";
+import { checkName, type Definition, triggerError } from "../../triggers/definition.js";
+import { parseSchedule } from "../../triggers/schedule/schedule.js";
+import * as p from "../schemas.js";
+import { type ConfiguredTriggers, refuseUnknown } from "./config-file.js";
 
 /** What a request and the configuration both say of a trigger. */
 export const TRIGGER = {

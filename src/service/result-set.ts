@@ -2,8 +2,8 @@ import { joinRows, type PackedRows } from "../engine/rows.js";
 import type { BoundStatement, Cursor, ResultColumn, RowBatch } from "../engine/statement.js";
 import type { Outbox } from "../feed/outbox.js";
 import { Semaphore } from "../util/semaphore.js";
+import type { Context } from "./context.js";
 import { PACING } from "./limits.js";
-import type { Call } from "./rpc/dialect.js";
 
 export interface BatchRequest {
   /** Absent: all remaining rows. */
@@ -16,25 +16,29 @@ export interface BatchRequest {
   readonly onExpiry?: "fail" | "rows" | "any";
 }
 
-export function isOneSmallBatch({ length, bytes }: PackedRows, { limit = length }: BatchRequest, call: Call): boolean {
-  return length <= limit && bytes.length <= Math.min(call.maxReplyBytes, PACING.smallBatchBytes);
+export function isOneSmallBatch(
+  { length, bytes }: PackedRows,
+  { limit = length }: BatchRequest,
+  context: Context,
+): boolean {
+  return length <= limit && bytes.length <= Math.min(context.maxReplyBytes, PACING.smallBatchBytes);
 }
 
 /** An open result, read in batches of bounded size. */
 export class ResultSet {
   readonly columns: readonly ResultColumn[];
   readonly #cursor: Cursor;
-  readonly #outbox: Outbox;
+  readonly #outbox: Pick<Outbox, "drained">;
   readonly #largeBatches: Semaphore;
   readonly #queryBytes: number;
-  readonly #turn = new Semaphore(1);
+  readonly #mutex = new Semaphore(1);
   #idle: NodeJS.Timeout | undefined;
   #reads = 0;
 
   /** `largeBatches` is shared by the results that go to `outbox`. */
   constructor(
     bound: Pick<BoundStatement, "columns" | "open">,
-    outbox: Outbox,
+    outbox: Pick<Outbox, "drained">,
     largeBatches: Semaphore,
     queryBytes: number,
   ) {
@@ -55,7 +59,7 @@ export class ResultSet {
     if (seconds > 0) this.#idle = setTimeout(() => this.#reads === 0 && expire(), seconds * 1000).unref();
   }
 
-  /** Keeps it from counting as idle until `reading` settles. */
+  /** Keeps the result from counting as idle until `reading` settles. */
   async during(reading: Promise<RowBatch>): Promise<RowBatch> {
     this.#reads++;
     try {
@@ -66,15 +70,15 @@ export class ResultSet {
     }
   }
 
-  /** `timed` aborts with the call, and when its time is up. After a failure rows may be missing, so close the result. */
-  async read(request: BatchRequest, call: Call, timed: AbortSignal): Promise<RowBatch> {
+  /** `timed` aborts with the request, and when its time is up. After a failure rows may be missing, so close the result. */
+  async read(request: BatchRequest, context: Context, timed: AbortSignal): Promise<RowBatch> {
     const { limit = Number.POSITIVE_INFINITY, onExpiry = "fail" } = request;
     if (limit === 0) return { rows: [], exhausted: false };
-    const maxBytes = Math.min(call.maxReplyBytes, request.limit ? PACING.batchBytes : PACING.wholeResultBytes);
-    const [signal, enough] = onExpiry === "fail" ? [timed, undefined] : [call.signal, timed];
+    const maxBytes = Math.min(context.maxReplyBytes, request.limit ? PACING.batchBytes : PACING.wholeResultBytes);
+    const [signal, enough] = onExpiry === "fail" ? [timed, undefined] : [context.signal, timed];
     const next = (count: number, bytes: number) => this.#cursor.next(count, signal, { maxBytes: bytes, enough });
 
-    const batch = await this.#turn.use(async () => {
+    const batch = await this.#mutex.use(async () => {
       const start = await next(limit, Math.min(maxBytes, PACING.smallBatchBytes));
       if (start.exhausted || start.rows.length >= limit || maxBytes <= PACING.smallBatchBytes) return start;
       if (enough?.aborted) return start;

@@ -1,0 +1,105 @@
+import { type RowForms, readRows } from "../live/row-forms.js";
+import type { SourceRequest } from "../live/statements/syntax.js";
+import { Uploads } from "../live/uploads.js";
+import type { TableChange, Write } from "../live/writes.js";
+import { ErrorCode, RpcError } from "../protocol/errors.js";
+import type { ExecuteResult, PipelineStatus } from "../protocol/live.js";
+import { Semaphore } from "../util/semaphore.js";
+import type { Context } from "./context.js";
+import { authorize } from "./rights.js";
+import type { Session } from "./session.js";
+
+const FORMS = ["rows", "columns", "json", "csv"] as const;
+
+export interface InsertRequest extends RowForms {
+  readonly table: string;
+  /** Names an insert that comes in several requests, of which all but the last say `more`. */
+  readonly upload?: number | undefined;
+  readonly more: boolean;
+}
+
+/** What changes sources, streams, sinks and cached tables. One client's writes take effect in the order of its requests. */
+export class Writes {
+  readonly #session: Session;
+  readonly #order = new Semaphore(1);
+  readonly #uploads: Uploads;
+
+  constructor(session: Session) {
+    this.#session = session;
+    this.#uploads = new Uploads(session.deps.live.pipeline);
+    session.onClose(() => void this.#uploads.close());
+  }
+
+  execute(sql: string, context: Context): Promise<ExecuteResult> {
+    return this.#inOrder("execute", context, async (signal) =>
+      (await import("../live/statements/execute.js")).executeStatement(sql, this.#live, signal),
+    );
+  }
+
+  createSource(source: SourceRequest, ifNotExists: boolean, context: Context): Promise<void> {
+    return this.#alone("create-source", context, () => this.#live.definitions.createSource(source, ifNotExists));
+  }
+
+  /** Resolves with the number of rows, or 0 while there are `more`. */
+  insert(request: InsertRequest, context: Context): Promise<number> {
+    const { writes } = this.#live;
+    const { table, upload, more } = request;
+    return this.#inOrder("insert", context, () => {
+      const earlier = this.#uploads.take(upload);
+      if (FORMS.filter((form) => request[form] !== undefined).length !== 1 || (more && upload === undefined)) {
+        const problem = 'insert takes one of "rows", "columns", "json" and "csv", and "more" only with "upload"';
+        throw new RpcError(ErrorCode.invalidParams, problem);
+      }
+      const source = writes.source(table);
+      if (earlier && earlier.source !== source) {
+        throw new RpcError(ErrorCode.invalidParams, "an upload goes to one source");
+      }
+      const read = () => readRows(request, source.reader, (earlier?.rows.length ?? 0) + 1);
+      if (!more) return () => writes.insert(source, () => earlier?.rows.concat(read()) ?? read());
+      this.#uploads.keep(upload as number, source, earlier, read());
+      return async () => 0;
+    });
+  }
+
+  applyChanges(changes: readonly TableChange[], context: Context): Promise<number> {
+    return this.#inOrder("apply-changes", context, (signal) => this.#live.writes.prepare(changes, signal));
+  }
+
+  advanceWatermark(table: string, watermark: unknown, context: Context) {
+    const { writes } = this.#live;
+    const advance = () => writes.advanceWatermark(writes.source(table), watermark);
+    return this.#inOrder("advance-watermark", context, () => advance);
+  }
+
+  /** Resolves with the checkpoint's id. */
+  checkpoint(context: Context): Promise<number> {
+    return this.#inOrder("checkpoint", context, () => () => this.#live.checkpoint());
+  }
+
+  startPipeline(context: Context): Promise<PipelineStatus> {
+    return this.#alone("start-pipeline", context, () => this.#live.start().then(() => this.#live.status()));
+  }
+
+  shutDownPipeline(context: Context): Promise<PipelineStatus> {
+    return this.#alone("shutdown-pipeline", context, () => this.#live.shutdown().then(() => this.#live.status()));
+  }
+
+  get #live() {
+    return this.#session.deps.live;
+  }
+
+  /** The next request may begin once this write is queued, so that they share a sync of the journal. */
+  #inOrder<T>(operation: string, context: Context, prepare: (signal: AbortSignal) => Write<T> | Promise<Write<T>>) {
+    authorize(context, operation);
+    return this.#session.run(context, async (signal) => {
+      const { done } = await this.#order.use(async () => ({ done: (await prepare(signal))() }), signal);
+      return done;
+    });
+  }
+
+  /** Later requests wait until this one is done. */
+  #alone<T>(operation: string, context: Context, work: () => Promise<T>): Promise<T> {
+    authorize(context, operation);
+    return this.#session.run(context, (signal) => this.#order.use(work, signal));
+  }
+}
