@@ -14,6 +14,8 @@ export interface TriggerListing {
   readonly schedule: unknown;
   /** The names of its key columns. */
   readonly key: readonly string[];
+  /** Present if it is maintained from the changes of its tables. */
+  readonly live?: true;
   /** Where its deltas are posted, without secrets. */
   readonly webhook: string | null;
   /** The file that its deltas are appended to, if there is one. */

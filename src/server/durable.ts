@@ -1,6 +1,7 @@
 import { join } from "node:path";
 import type { Engine } from "../engine/engine.js";
 import type { ConsumerPolicy } from "../feed/consumers/consumer.js";
+import type { Views } from "../live/views/views.js";
 import { ErrorCode, RpcError } from "../protocol/errors.js";
 import type { DurableState } from "../service/context.js";
 import type { Place } from "../store/store.js";
@@ -17,6 +18,9 @@ import { errorForClient, type Log, warnTo } from "./log.js";
 
 const TEMPORARY = "this server has no --data-dir and no --store, so its durable triggers end with it";
 
+/** How long writes wait for live triggers at the start. One that is slower reports them as part of its first result. */
+const MAX_START_WAIT_MS = 10_000;
+
 const NO_TRIGGERS = { triggers: 0, kept: 0, paused: 0, failing: 0, backlog: 0, largestBacklog: 0 };
 
 /** All but `triggers` and `servers` are of the triggers that this server keeps, so those of several servers add up. */
@@ -31,7 +35,7 @@ export interface Durable extends DurableState {
   figures(): DurableFigures;
   /** Rejects if the store cannot be read. */
   check(signal: AbortSignal): Promise<void>;
-  /** Starts the polls and the webhooks. */
+  /** Starts the polls and the deliveries. */
   start(): void;
   close(): Promise<void>;
 }
@@ -41,6 +45,8 @@ interface DurableOptions {
   readonly dataDir: string;
   readonly triggers: ConfiguredTriggers;
   readonly consumerPolicy: ConsumerPolicy;
+  /** The live engine opens after the store. */
+  views(): Views;
   readonly engine: Engine;
   readonly log: Log;
   readonly clock: Clock;
@@ -51,7 +57,7 @@ interface DurableOptions {
 
 /** Opens the store, and brings back its connectors and triggers. A temporary store is made for its first trigger. */
 export async function openDurable(options: DurableOptions): Promise<Durable> {
-  const { settings, dataDir, engine, log, clock, consumerPolicy, executor, workers = false } = options;
+  const { settings, dataDir, engine, log, clock, consumerPolicy, executor, views, workers = false } = options;
   const url = settings.store;
   if (url && !/^postgres(ql)?:\/\//i.test(url)) throw new Error("the store must be a postgres:// URL");
   const configured = configuredDefinitions(options.triggers);
@@ -68,7 +74,7 @@ export async function openDurable(options: DurableOptions): Promise<Durable> {
     const { openTriggers } = await import("../triggers/open.js");
     const forClient = (error: unknown) => errorForClient(error, log);
     opened = await openTriggers({
-      ...{ engine, clock, consumerPolicy, executor, warn, forClient, place, vault, configured, workers },
+      ...{ engine, clock, consumerPolicy, executor, views, warn, forClient, place, vault, configured, workers },
       dataDir: settings.dataDir && dataDir,
       maxBacklog: settings.maxBacklog ?? 1000,
       maxTriggers: settings.maxTriggers ?? 10_000,
@@ -79,6 +85,8 @@ export async function openDurable(options: DurableOptions): Promise<Durable> {
   };
   const turn = new Semaphore(1);
   const opening = async () => opened ?? turn.use(async () => opened ?? open());
+  let starting: Promise<void> | undefined;
+  let closing: Promise<void> | undefined;
   let warned = !temporary;
   const triggers = async () => {
     const { triggers } = await opening();
@@ -96,6 +104,9 @@ export async function openDurable(options: DurableOptions): Promise<Durable> {
     get opened() {
       return opened?.triggers;
     },
+    get starting() {
+      return starting;
+    },
     place,
     get storeId() {
       return opened?.store.id ?? "";
@@ -108,10 +119,15 @@ export async function openDurable(options: DurableOptions): Promise<Durable> {
     start() {
       phase = "running";
       opened?.triggers.start();
+      const started = () => {
+        starting = undefined;
+      };
+      starting = opened?.triggers.whenLive(AbortSignal.timeout(MAX_START_WAIT_MS)).then(started, started);
     },
     close() {
       phase = "closed";
-      return turn.use(async () => opened?.close());
+      closing ??= turn.use(async () => opened?.close());
+      return closing;
     },
   };
 }

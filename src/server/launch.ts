@@ -2,6 +2,7 @@ import { mkdir, mkdtemp, rm } from "node:fs/promises";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { Live } from "../live/live.js";
+import type { Views } from "../live/views/views.js";
 import { messageOf } from "../protocol/errors.js";
 import type { Dependencies } from "../service/context.js";
 import { claimDataDir } from "../store/data-dir.js";
@@ -87,7 +88,7 @@ export async function launch(options: ServerOptions, launchOptions: LaunchOption
     const scheduler = new Scheduler({ engine, clock, parallelism: settings.parallelism, workers });
     const { webhookHosts = [], onlyConfiguredConnectors = false } = settings;
     const consumerPolicy = { webhookHosts, onlyConfiguredConnectors, files: engine.connectors.files };
-    const scheduling = { executor: scheduler, workers: workers !== undefined };
+    const scheduling = { executor: scheduler, views: (): Views => live.views, workers: workers !== undefined };
     const durable = await openDurable({
       settings,
       dataDir,
@@ -102,6 +103,8 @@ export async function launch(options: ServerOptions, launchOptions: LaunchOption
     await workers?.start(durable);
     const live = await Live.open({ ...settings, engine, consumerPolicy, clock, warn: warnTo(log) });
     releases.add(() => live.close());
+    // Live triggers stop before the views that they follow.
+    releases.add(durable.close);
     const monitor = new Monitor({ engine, scheduler, durable, live, schedulerName: settings.scheduler ?? "embedded" });
     const deps = { engine, live, durable, executor: scheduler, running: live.running, monitor, limits, clock, log };
     const listener = await serve(deps, settings);

@@ -36,6 +36,8 @@ export interface DurableState {
   /** Undefined while a temporary store has not been needed. */
   readonly opened: Triggers | undefined;
   triggers(): Promise<Triggers>;
+  /** Present just after the start, while live triggers take their first results. Writes wait for it. */
+  readonly starting: Promise<void> | undefined;
   /** For an unnamed polled query whose polls go to workers. It is in the store until it is closed. */
   transientBaseline(reportInitial: InitialReport): Promise<TransientBaseline>;
 }

@@ -101,6 +101,7 @@ export class PolledQueries {
         throw triggerError(name, "it has been replaced, or dropped and made anew");
       }
       const binding = await trigger.resolve(signal);
+      await trigger.whenLive(signal);
       const key = keyPositions(name, trigger.state.settings.key, binding).map((at) => binding.columns[at]?.name);
       signal.throwIfAborted();
       const handle = subscriber ? await this.#attach(trigger, subscriber, context) : null;

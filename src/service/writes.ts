@@ -92,7 +92,11 @@ export class Writes {
   #inOrder<T>(operation: string, context: Context, prepare: (signal: AbortSignal) => Write<T> | Promise<Write<T>>) {
     authorize(context, operation);
     return this.#session.run(context, async (signal) => {
-      const { done } = await this.#order.use(async () => ({ done: (await prepare(signal))() }), signal);
+      const { done } = await this.#order.use(async () => {
+        const { starting } = this.#session.deps.durable;
+        if (starting) await starting;
+        return { done: (await prepare(signal))() };
+      }, signal);
       return done;
     });
   }

@@ -33,6 +33,8 @@ export interface TriggerSettings extends PollSettings {
   readonly key: readonly string[];
   /** The server's configuration declares it, and has its consumer's settings. */
   readonly configured: boolean;
+  /** A view maintains its result, and its schedule only refreshes the tables that do not report their changes. */
+  readonly live?: true | undefined;
   /** The type of the consumer whose settings are stored with it. Default: `webhook`. */
   readonly consumer?: ConsumerName | undefined;
 }

@@ -21,6 +21,8 @@ export interface Pollable {
   poll(tick: Tick, signal: AbortSignal): Promise<"done" | "retry">;
   /** The schedule came due during a poll. */
   skip(): void;
+  /** The schedule came due, whether or not a poll is running. */
+  onSchedule?(): void;
 }
 
 /** Decides when a query is polled: on its schedule, on request and after a failure, one poll at a time. */
@@ -70,9 +72,11 @@ export class PollLoop {
   start(schedule: Schedule): void {
     this.#scheduled?.stop();
     const since = this.#clock.elapsed();
-    const stop = runSchedule(schedule, this.#clock, (dueAt) =>
-      this.#running ? this.#query.skip() : this.pollNow(undefined, dueAt),
-    );
+    const stop = runSchedule(schedule, this.#clock, (dueAt) => {
+      this.#query.onSchedule?.();
+      if (this.#running) this.#query.skip();
+      else this.pollNow(undefined, dueAt);
+    });
     this.#scheduled = { schedule, since, stop };
   }
 

@@ -82,7 +82,7 @@ export class Scheduler implements PollExecutor {
 
   async pollStored(poll: DuePoll, job: PollJob, watch: StoredWatch, signal: AbortSignal): Promise<PollOutcome> {
     const shape = shapeOf(poll.query);
-    const slots = this.isRemote(poll.binding) && this.#workers?.slots;
+    const slots = !poll.openWatch && this.isRemote(poll.binding) && this.#workers?.slots;
     // A poll's own time limit starts with its slot, so the wait for one gets the same limit again.
     const { timelimit } = job;
     const waiting = timelimit === undefined ? undefined : linkedController(signal);

@@ -27,7 +27,7 @@ describePostgres("on PostgreSQL", () => {
     await using database = await createPostgres();
     await using server = await startTestServer();
     await database.exec(SHOP);
-    const source = ["cache", "subscriptions"].flatMap((page) => blocksOf(`docs/${page}.md`, "ts")).join("\n");
+    const source = ["cache", "subscriptions"].flatMap((page) => blocksOf(`docs/reference/${page}.md`, "ts")).join("\n");
     const program = await compile(source.replaceAll("5221", server.port));
     expect(await start(process.execPath, [program], { env: { SHOP_URL: database.url } }).ended).toEqual({
       code: 0,

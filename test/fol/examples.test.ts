@@ -33,7 +33,7 @@ const TWINS = [
   ["((i) s.t. (integer-in-range i 1 2))", "select 1 union select 2"],
 ];
 
-const manual = readFileSync(new URL("../../docs/fol.md", import.meta.url), "utf8");
+const manual = readFileSync(new URL("../../docs/reference/fol.md", import.meta.url), "utf8");
 const MANUAL_TWINS = [...manual.matchAll(/^```lisp\n([^`]*)```\n\n```sql\n([^`]*)```/gm)].map((match) =>
   match.slice(1),
 );

@@ -130,7 +130,7 @@ describe("/metrics", () => {
     expect(await scrape(server)).toMatchObject({ triggers: 0, backlog_deltas: 0 });
   });
 
-  test("clients cannot make its series grow, and docs/operations.md lists each metric", async () => {
+  test("clients cannot make its series grow, and docs/reference/operations.md lists each metric", async () => {
     await using server = await startTestServer({ httpPort: 0 });
     const { client } = server;
     writeFileSync(join(server.dir, "stock.csv"), STOCK);
@@ -158,7 +158,7 @@ describe("/metrics", () => {
     expect(after['live_tables{kind="source"}']).toBe(101);
 
     const served = [...(await get(server, "/metrics"))[1].matchAll(/^# TYPE triggerware_(\w+)/gm)].map((it) => it[1]);
-    const section = read("docs/operations.md").split("\n## Metrics\n")[1].split("\n### ")[0];
+    const section = read("docs/reference/operations.md").split("\n## Metrics\n")[1].split("\n### ")[0];
     const listed = [...section.matchAll(/^\| (`[^|]*)/gm)].flatMap((row) => row[1].match(/\w+/g));
     expect(served.sort()).toEqual(listed.sort());
   });

@@ -15,7 +15,7 @@ test("the conversation of the protocol page is what the server says, byte for by
   using wire = await openWire(server);
   const { version } = JSON.parse(read("package.json"));
   const shown = [];
-  for (const [, side, text] of blocksOf("docs/protocol.md", "jsonrpc")[0].matchAll(/^([<>]) (.*)$/gm)) {
+  for (const [, side, text] of blocksOf("docs/reference/protocol.md", "jsonrpc")[0].matchAll(/^([<>]) (.*)$/gm)) {
     if (side === ">") wire.socket.write(text);
     else shown.push(text.replace(/"version":"[^"]*"/, `"version":"${version}"`));
     await until(() => wire.received.length >= shown.length);
@@ -26,21 +26,21 @@ test("the conversation of the protocol page is what the server says, byte for by
 test("every method of the protocol page is served", async () => {
   await using server = await startTestServer();
   using wire = await openWire(server, "native");
-  const [section] = /^## Methods.*?^## /ms.exec(read("docs/protocol.md"));
+  const [section] = /^## Methods.*?^## /ms.exec(read("docs/reference/protocol.md"));
   const methods = [...section.matchAll(/^\| (`.*?) +\|/gm)].flatMap(([, cell]) => cell.match(/[\w-]+/g));
   expect(methods).toContain("runtime");
   for (const method of methods) expect((await wire.request(method)).error?.code, method).not.toBe(-32601);
 });
 
 test("the configuration page lists each setting with its option", () => {
-  const listed = [...read("docs/configuration.md").matchAll(/^\| `--([\w-]+)` +\| `(\w+)`/gm)];
+  const listed = [...read("docs/reference/configuration.md").matchAll(/^\| `--([\w-]+)` +\| `(\w+)`/gm)];
   expect(listed.map(([, name, option]) => [option, name])).toEqual(
     Object.entries(SERVER_SETTINGS).map(([option, { name }]) => [option, name]),
   );
 });
 
 test("its configuration file starts a server", async () => {
-  const [toml] = blocksOf("docs/configuration.md", "toml");
+  const [toml] = blocksOf("docs/reference/configuration.md", "toml");
   const dir = appFolder({ "triggerware.toml": toml, "exports/stock.csv": STOCK });
   mkdirSync(join(dir, "state"));
   vi.stubEnv("STATE_DIRECTORY", join(dir, "state"));
@@ -54,6 +54,6 @@ test("its configuration file starts a server", async () => {
 });
 
 test("its program runs on the built package, and ends by itself", async () => {
-  const program = await compile(blocksOf("docs/configuration.md", "ts")[0]);
+  const program = await compile(blocksOf("docs/reference/configuration.md", "ts")[0]);
   expect(await start(process.execPath, [program]).ended).toEqual({ code: 0, stdout: "[[42]]\n", stderr: "" });
 });

@@ -22,6 +22,7 @@ export const TRIGGER = {
   replace: p.flag.default(false),
   key: z.array(p.text, "must be an array of column names").default([]),
   ...(Object.fromEntries(CONSUMER_NAMES.map((name) => [name, p.anything])) as Record<ConsumerName, typeof p.anything>),
+  live: p.flag.default(false),
 };
 
 type TriggerParams = Omit<z.output<z.ZodObject<typeof TRIGGER>>, "query">;
@@ -29,6 +30,10 @@ type TriggerParams = Omit<z.output<z.ZodObject<typeof TRIGGER>>, "query">;
 export function definitionOf(name: string, query: QueryText, params: TriggerParams, configured: boolean): Definition {
   checkName(name);
   const { inputs, schedule, delay, timelimit, key, replace } = params;
+  const live = params.live || undefined;
+  if (live && params["report-unchanged"]) {
+    throw triggerError(name, 'a live trigger reports changes as they happen, so it cannot have "report-unchanged"');
+  }
   const [consumer, another] = CONSUMER_NAMES.filter((type) => params[type] != null);
   if (another) throw triggerError(name, `its deltas go to one place, so give either "${consumer}" or "${another}"`);
   parseSchedule(schedule);
@@ -43,6 +48,7 @@ export function definitionOf(name: string, query: QueryText, params: TriggerPara
       timelimit,
       key,
       configured,
+      live,
       consumer: consumer === "webhook" ? undefined : consumer,
     },
     consumer: consumer && params[consumer],

@@ -1,4 +1,5 @@
 import type { ConsumerPolicy } from "../../feed/consumers/consumer.js";
+import type { Views } from "../../live/views/views.js";
 import type { RpcError } from "../../protocol/errors.js";
 import type { TriggerListing } from "../../protocol/triggers.js";
 import type { Warn } from "../../util/warn.js";
@@ -7,6 +8,8 @@ import type { PollContext } from "../polls/stored-baseline.js";
 /** What the server provides to every durable trigger. */
 export interface Dependencies extends PollContext {
   readonly consumerPolicy: ConsumerPolicy;
+  /** Only called once the triggers have started. */
+  views(): Views;
   readonly maxBacklog: number;
   /** Only a shared store has them. */
   readonly peers: Peers | undefined;

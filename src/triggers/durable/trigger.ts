@@ -1,4 +1,5 @@
 import { isDeepStrictEqual } from "node:util";
+import type { BoundStatement } from "../../engine/statement.js";
 import { CONSUMERS, type ConsumerName } from "../../feed/consumers/index.js";
 import { StoreLog } from "../../feed/logs/store.js";
 import { ErrorCode, type RpcError } from "../../protocol/errors.js";
@@ -10,6 +11,7 @@ import { Superseded, TriggerGone } from "../../store/errors.js";
 import type { Lease, NamedTrigger } from "../../store/store.js";
 import { untilAborted } from "../../util/abort.js";
 import { Semaphore } from "../../util/semaphore.js";
+import { Signal } from "../../util/signal.js";
 import {
   type Binding,
   bind,
@@ -20,6 +22,7 @@ import {
 } from "../definition.js";
 import { type Pollable, PollLoop, type Tick } from "../poll-loop.js";
 import { StoredBaseline } from "../polls/stored-baseline.js";
+import { type LiveTrigger, ViewWatch } from "../polls/view-watch.js";
 import { parseSchedule } from "../schedule/schedule.js";
 import { type Attachable, Attachment, type TriggerSubscriber } from "./attachment.js";
 import { type Destination, TriggerDelivery } from "./delivery.js";
@@ -57,6 +60,10 @@ export class Trigger implements Attachable, Pollable {
   #binding: Binding | undefined;
   /** Present while this server is the owner. */
   #baseline: StoredBaseline | undefined;
+  /** Present while a live trigger is being maintained. */
+  #view: ViewWatch | undefined;
+  /** Notified when a poll ends, if anyone has waited for that. */
+  #polled: Signal | undefined;
   #releasing: Promise<unknown> | undefined;
   #attachment: Attachment | undefined;
   /** The rank of the last attachment here among those of all servers. It counts as the newest until that is known. */
@@ -153,7 +160,16 @@ export class Trigger implements Attachable, Pollable {
       return;
     }
     if (!this.#loop.isStarted) this.#loop.start(parseSchedule(this.#state.settings.schedule));
+    this.#view?.refresh();
     this.#loop.pollNow(timelimit);
+  }
+
+  /** Resolves once a live trigger has its first result, or has failed to get it. Every later write is then reported. */
+  async whenLive(signal: AbortSignal): Promise<void> {
+    while (this.#state.settings.live && this.#loop.isStarted && !this.#view && this.#lastError === undefined) {
+      this.#polled ??= new Signal();
+      await this.#polled.wait(this.#polled.version, signal);
+    }
   }
 
   async poll({ dueAt, timelimit = this.#state.settings.timelimit }: Tick, signal: AbortSignal) {
@@ -164,9 +180,14 @@ export class Trigger implements Attachable, Pollable {
     try {
       const binding =
         this.#binding ?? (await withTimeLimit(clock, timelimit, signal, (limited) => this.resolve(limited)));
-      const { reportInitial, reportUnchanged } = this.#state.settings;
+      const { reportInitial, reportUnchanged, live } = this.#state.settings;
+      const openWatch = live && this.#openView.bind(this);
       const settings = { timelimit, reportInitial, reportUnchanged, maxBacklog, sent: this.log.sent };
-      const polledAt = await baseline.poll({ query: this.query, binding, named: true, dueAt }, settings, signal);
+      const polledAt = await baseline.poll(
+        { query: this.query, binding, named: true, dueAt, openWatch },
+        settings,
+        signal,
+      );
       [this.#lastPoll, this.#lastError] = [new Date(polledAt), undefined];
       this.log.retryAcknowledgement();
       return "done";
@@ -180,12 +201,18 @@ export class Trigger implements Attachable, Pollable {
       if (!this.#binding) executor.countFailed({ named: true, dueAt }, error);
       this.#reportFailure(time, error);
       // A daily trigger should not lose a day to a source that starts after the server, or to a moment without the store.
-      return !baseline.reached || error.code === ErrorCode.store ? "retry" : "done";
+      return !baseline.reached || error.code === ErrorCode.store || this.#state.settings.live ? "retry" : "done";
+    } finally {
+      this.#polled?.notify();
     }
   }
 
   skip(): void {
-    this.#deps.executor.countSkipped();
+    if (!this.#view) this.#deps.executor.countSkipped();
+  }
+
+  onSchedule(): void {
+    this.#view?.refresh();
   }
 
   /** A trigger that has been waiting for this connector since the start polls now. */
@@ -270,6 +297,7 @@ export class Trigger implements Attachable, Pollable {
       language: this.query.language,
       schedule: settings.schedule ?? null,
       key: settings.key,
+      ...(settings.live && { live: true }),
       webhook: null,
       ...(usable && { [usable.type]: CONSUMERS[usable.type].describe(usable.settings) }),
       paused: this.paused,
@@ -312,11 +340,15 @@ export class Trigger implements Attachable, Pollable {
 
   #reconcile(before: TriggerState): void {
     const { settings } = this.#state;
-    if (this.paused || !this.#isActive) {
+    const isRescheduled = !isDeepStrictEqual(settings.schedule, before.settings.schedule);
+    const isIdle = this.paused || !this.#isActive;
+    // A paused trigger keeps no view, and reports the net change when it is resumed.
+    if (settings.live !== before.settings.live || (settings.live && (isIdle || isRescheduled))) this.#resetBaseline();
+    if (isIdle) {
       if (this.#loop.isStarted) void this.#loop.stop();
     } else if (!this.#loop.isStarted) {
       if (!settings.delay || this.log.version > 0) this.pollNow();
-    } else if (!isDeepStrictEqual(settings.schedule, before.settings.schedule)) {
+    } else if (isRescheduled) {
       this.#loop.start(parseSchedule(settings.schedule));
     }
     this.updateDelivery();
@@ -328,10 +360,30 @@ export class Trigger implements Attachable, Pollable {
     this.#delivery = undefined;
   }
 
+  async #openView(bound: BoundStatement, signal: AbortSignal): Promise<ViewWatch> {
+    signal.throwIfAborted();
+    const life = this.#loop.signal;
+    const onChange = () => life.aborted || this.#loop.pollNow();
+    const view = await ViewWatch.open(
+      this.#deps.views(),
+      liveTriggerOf(this, this.#state.settings),
+      bound,
+      onChange,
+      signal,
+    );
+    if (!life.aborted) this.#view = view;
+    return view;
+  }
+
+  #resetBaseline(): void {
+    this.#releasing = Promise.all([this.#releasing, this.#loop.stop(), this.#baseline?.reset()]).then(() => {});
+    this.#view = this.#lastError = undefined;
+  }
+
   #releaseBaseline(): void {
     if (!this.#baseline) return;
     this.#releasing = Promise.all([this.#releasing, this.#loop.stop(), this.#baseline.close()]).then(() => {});
-    this.#baseline = this.#lastPoll = this.#lastError = undefined;
+    this.#baseline = this.#view = this.#lastPoll = this.#lastError = undefined;
   }
 
   #notifyPeers(): void {
@@ -348,4 +400,12 @@ export class Trigger implements Attachable, Pollable {
     if (this.#isTakenOver) this.#deps.peers?.notifyFailure(this.number, time, error);
     else this.#attachment?.fail(time, error);
   }
+}
+
+export function liveTriggerOf(
+  { name, query }: Pick<Trigger, "name" | "query">,
+  settings: TriggerSettings,
+): LiveTrigger {
+  const { periodsMs, calendars } = parseSchedule(settings.schedule);
+  return { name, query, scheduled: periodsMs.length + calendars.length > 0 };
 }

@@ -1,3 +1,4 @@
+import { isDeepStrictEqual } from "node:util";
 import { CONSUMERS } from "../../feed/consumers/index.js";
 import { ErrorCode, messageOf, RpcError } from "../../protocol/errors.js";
 import { parseJson, stringifyJson } from "../../protocol/json.js";
@@ -18,9 +19,10 @@ import {
   type TriggerSettings,
   triggerError,
 } from "../definition.js";
+import { checkLive } from "../polls/view-watch.js";
 import type { Destination } from "./delivery.js";
 import type { Dependencies, Report } from "./dependencies.js";
-import { type StoredDestination, Trigger, UNDECLARED } from "./trigger.js";
+import { liveTriggerOf, type StoredDestination, Trigger, UNDECLARED } from "./trigger.js";
 
 /** What a destination's settings are sealed under, whatever its type. */
 const labelOf = (name: string) => `webhook ${name}`;
@@ -79,6 +81,11 @@ export class Triggers {
     });
   }
 
+  /** Resolves once every live trigger follows its tables, or has failed to. */
+  async whenLive(signal: AbortSignal): Promise<void> {
+    for (const trigger of [...this.#triggers.values()]) if (trigger.state.settings.live) await trigger.whenLive(signal);
+  }
+
   /** What the other servers know of the triggers, for `list`. */
   async reports(): Promise<readonly Report[]> {
     return (await this.#deps.peers?.reports()) ?? [];
@@ -114,7 +121,15 @@ export class Triggers {
     if (settings.configured) this.#declared.set(name, { query, destination: declared });
     return this.#change(name, signal, async (known) => {
       const checked = declared ?? (await this.#checkDestination(definition));
-      if (known && sameQuery(known.query, query)) {
+      const isSame = known !== undefined && sameQuery(known.query, query);
+      // One that is live already is not checked again, since its source may be down.
+      const isUnchanged =
+        isSame && known.state.settings.live && isDeepStrictEqual(known.state.settings.schedule, settings.schedule);
+      if (settings.live && !settings.configured && !isUnchanged) {
+        const { bound } = await bind(this.#deps.engine, query, isSame ? known.binding : undefined, signal);
+        await checkLive(this.#deps.views(), liveTriggerOf(definition, settings), bound, signal);
+      }
+      if (isSame) {
         if (settings.configured || !known.isConfigured) await this.#update(known, settings, checked, signal);
         return refuseIfForeign(known);
       }

@@ -1,10 +1,10 @@
 import type { Changes, Watch } from "../../engine/statement.js";
-import type { Binding, ResolvedQuery } from "../definition.js";
+import type { Binding } from "../definition.js";
 import type { PollJob, PollOutcome } from "./job.js";
-import type { StoredWatch } from "./stored-watch.js";
+import type { Producer, StoredWatch } from "./stored-watch.js";
 
-/** A poll that has come due. */
-export interface DuePoll extends ResolvedQuery {
+/** A poll that has come due. One with `openWatch` runs in this process. */
+export interface DuePoll extends Producer {
   /** It is a durable trigger's. */
   readonly named: boolean;
   /** The clock's `elapsed` when it came due. */

@@ -45,15 +45,16 @@ export class StoredBaseline {
   /** Resolves with the time of the poll. A job that is lost with its worker runs again. */
   async poll(poll: DuePoll, settings: JobSettings, signal: AbortSignal): Promise<number> {
     const { executor, clock } = this.#context;
-    this.#watch ??= new StoredWatch(this.#context, poll);
     for (;;) {
       signal.throwIfAborted();
+      const watch = this.#watch ?? new StoredWatch(this.#context, poll);
+      this.#watch = watch;
       const epoch = this.#epoch ?? (await this.#awaitEpoch(poll, signal));
       const job = { ...settings, number: this.#number, id: this.#id, epoch, time: clock.now() };
       let outcome: PollOutcome | undefined;
       this.#epoch = undefined;
       try {
-        outcome = await executor.pollStored(poll, job, this.#watch, signal);
+        outcome = await executor.pollStored(poll, job, watch, signal);
       } finally {
         // The fence comes at once, since it also tells whether the job has committed. If it fails, the next poll repeats it.
         if (outcome && !outcome.unsettled && !outcome.superseded && !outcome.lost) this.#epoch ??= epoch;
@@ -67,11 +68,18 @@ export class StoredBaseline {
     }
   }
 
-  /** Abort the running poll first. */
-  async close(): Promise<void> {
-    this.#closed = true;
+  /** Frees the copies of the baseline, here and in workers. The next poll makes one anew. Abort the running poll first. */
+  async reset(): Promise<void> {
+    const watch = this.#watch;
+    this.#watch = undefined;
     this.#context.executor.release(this.#number);
-    await this.#watch?.close();
+    await watch?.close();
+  }
+
+  /** Abort the running poll first. */
+  close(): Promise<void> {
+    this.#closed = true;
+    return this.reset();
   }
 
   #awaitEpoch(poll: DuePoll, signal: AbortSignal): Promise<number> {

@@ -1,5 +1,5 @@
 import type { Engine } from "../../engine/engine.js";
-import type { Changes, CountedRow, Watch } from "../../engine/statement.js";
+import type { BoundStatement, Changes, CountedRow, Watch } from "../../engine/statement.js";
 import type { RpcError } from "../../protocol/errors.js";
 import { parseJson } from "../../protocol/json.js";
 import { withTimeLimit } from "../../protocol/time-limit.js";
@@ -29,6 +29,11 @@ export interface WorkerContext {
   forClient(error: unknown): RpcError;
 }
 
+/** A query that is known here, and maybe another way to watch it than by running it again. */
+export interface Producer extends ResolvedQuery {
+  openWatch?(bound: BoundStatement, signal: AbortSignal): Promise<Watch>;
+}
+
 type Outcome = { -readonly [K in keyof PollOutcome]?: PollOutcome[K] };
 
 /**
@@ -39,13 +44,13 @@ type Outcome = { -readonly [K in keyof PollOutcome]?: PollOutcome[K] };
 export class StoredWatch {
   readonly #context: WorkerContext;
   readonly #mutex = new Semaphore(1);
-  #resolved: ResolvedQuery | undefined;
+  #resolved: Producer | undefined;
   #watch: Watch | undefined;
   #version: number | undefined = 0;
   #clearing: Promise<void> | undefined;
 
   /** Without `resolved`, it reads the query from the store. */
-  constructor(context: WorkerContext, resolved?: ResolvedQuery) {
+  constructor(context: WorkerContext, resolved?: Producer) {
     this.#context = context;
     this.#resolved = resolved;
   }
@@ -86,7 +91,9 @@ export class StoredWatch {
     const watch = await withTimeLimit(clock, timelimit, signal, async (limited) => {
       const known = this.#context.storedConnectors ? undefined : this.#resolved;
       const { query, binding } = known ?? (await untilAborted(this.#resolve(number, state), limited));
-      this.#watch ??= (await bind(engine, query, binding, limited)).bound.watch();
+      if (this.#watch) return this.#watch;
+      const { bound } = await bind(engine, query, binding, limited);
+      this.#watch = (await known?.openWatch?.(bound, limited)) ?? bound.watch();
       return this.#watch;
     });
     if (version !== this.#version) {

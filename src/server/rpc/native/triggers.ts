@@ -70,6 +70,9 @@ export function triggerMethods({ service: { polled }, outbox }: Link, defaults: 
     "create-polled-query"(given, context) {
       const params = (given ?? {}) as Record<string, unknown>;
       if (params.name != null) return register(given, context);
+      if (params.live) {
+        throw new RpcError(ErrorCode.trigger, '"live" is for durable triggers: give a "name", or use a live query');
+      }
       const consumer = CONSUMER_NAMES.find((type) => params[type] != null);
       if (!consumer && !params.replace) return createUnnamed(given, context);
       const problem = `"${consumer ?? "webhook"}" and "replace" are for durable triggers, so they need a "name"`;

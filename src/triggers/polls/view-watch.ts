@@ -1,0 +1,182 @@
+import type { BoundStatement, Changes, CountedRow, Watch } from "../../engine/statement.js";
+import { UNCHANGED } from "../../engine/statement.js";
+import type { DeltaPart } from "../../feed/delta.js";
+import { partsOf } from "../../live/delta-parts.js";
+import { reserve } from "../../live/memory.js";
+import type { Change, RowCodec } from "../../live/values/index.js";
+import type { View } from "../../live/views/view.js";
+import { nameOf, type Views, withoutEmitClause } from "../../live/views/views.js";
+import { ErrorCode, RpcError } from "../../protocol/errors.js";
+import type { QueryText } from "../../protocol/types.js";
+import { triggerError } from "../definition.js";
+
+/** Pending deltas are merged into their net change once the oldest has waited this long, or they hold so many rows. */
+const MAX_LAG_MS = 5000;
+const MAX_PENDING_ROWS = 100_000;
+const ENTRY_BYTES = 80;
+
+/** A delta as the view gave it, or as the signed count of each row's text. */
+type Difference = readonly Change[] | Map<string, number>;
+
+export interface LiveTrigger {
+  readonly name: string;
+  readonly query: QueryText;
+  /** It has a schedule, so it may read tables that do not report their changes. */
+  readonly scheduled: boolean;
+}
+
+/** Throws unless the trigger's query can be maintained. It reads no rows. */
+export async function checkLive(views: Views, trigger: LiveTrigger, bound: BoundStatement, signal: AbortSignal) {
+  // Closed windows are in no table, so after a restart their rows would be reported as deleted.
+  if (withoutEmitClause(trigger.query).hasWindows) {
+    throw triggerError(trigger.name, "a live trigger cannot have windows; put them in a stream, and read that");
+  }
+  const [polled] = trigger.scheduled ? [] : (await views.strategy({ bound }, signal)).polled;
+  if (!polled) return;
+  const problem = `${nameOf(polled)} does not report its changes, so a live trigger on it needs a "schedule" to poll it by`;
+  throw new RpcError(ErrorCode.schedule, problem, { connector: polled.connector, table: polled.table.name });
+}
+
+/**
+ * The watch of a live trigger. A view maintains the result, and each poll takes the delta of one transaction from it
+ * without running the query. A poll job then commits that as it would any other.
+ */
+export class ViewWatch implements Watch {
+  readonly #view: View;
+  readonly #onChange: () => void;
+  /** The difference between the baseline and the result that `#pending` applies to. */
+  #next: Difference | undefined;
+  #pending: { difference: Difference; since: number }[] = [];
+  #pendingRows = 0;
+  #failure: RpcError | undefined;
+  #stopListening: (() => void) | undefined;
+
+  private constructor(view: View, onChange: () => void) {
+    this.#view = view;
+    this.#onChange = onChange;
+  }
+
+  /** Its baseline is empty. `onChange` is called whenever a poll would have something new to report. */
+  static async open(
+    views: Views,
+    trigger: LiveTrigger,
+    bound: BoundStatement,
+    onChange: () => void,
+    signal: AbortSignal,
+  ): Promise<ViewWatch> {
+    await checkLive(views, trigger, bound, signal);
+    const view = await views.open({ bound, polled: trigger.scheduled, trailing: true }, signal);
+    const watch = new ViewWatch(view, onChange);
+    view.label = `the trigger ${trigger.name}`;
+    try {
+      watch.#next = await watch.#listen();
+      return watch;
+    } catch (error) {
+      view.close();
+      throw error;
+    }
+  }
+
+  /** Reads the tables that do not report their changes again, and does not wait for them. */
+  refresh(): void {
+    void this.#view.poll();
+  }
+
+  /** Rows are compared as text, as the store compares them. */
+  async restore(rows: AsyncIterable<readonly CountedRow[]>): Promise<void> {
+    const net = this.#sum([await this.#listen()], reserve);
+    for await (const page of rows) for (const [row, copies] of page) add(net, row, -copies);
+    this.#next = net;
+  }
+
+  async poll(): Promise<Changes> {
+    const difference = this.#next ?? this.#takePending();
+    if (!difference && this.#failure) throw this.#failure;
+    if (!difference) return UNCHANGED;
+    this.#next = difference;
+    const sizes = { added: 0, deleted: 0 };
+    for (const count of difference instanceof Map ? difference.values() : difference.map(({ weight }) => weight)) {
+      sizes[count > 0 ? "added" : "deleted"] += Math.abs(count);
+    }
+    const parts = () => this.#partsOf(difference);
+    return {
+      ...UNCHANGED,
+      ...sizes,
+      async *parts() {
+        yield* parts();
+      },
+      commit: () => {
+        this.#next = undefined;
+        if (this.#pending.length > 0 || this.#failure) this.#onChange();
+      },
+    };
+  }
+
+  async close(): Promise<void> {
+    this.#view.close();
+  }
+
+  /** Gives the result now, to which the pending deltas from then on apply. */
+  async #listen(): Promise<readonly Change[]> {
+    let result: readonly Change[] = [];
+    const update = (failure?: RpcError) => {
+      this.#failure = failure;
+      this.#onChange();
+    };
+    this.#stopListening?.();
+    this.#stopListening = await this.#view.listen({
+      started: (rows) => {
+        result = rows;
+        [this.#pending, this.#pendingRows, this.#failure] = [[], 0, undefined];
+      },
+      changed: (difference) => {
+        this.#pendingRows += difference.length;
+        const count = this.#pending.push({ difference, since: performance.now() });
+        if (count > 1 && this.#pendingRows > MAX_PENDING_ROWS) this.#mergePending();
+        this.#onChange();
+      },
+      failed: update,
+    });
+    return result;
+  }
+
+  #takePending(): Difference | undefined {
+    const [first, second] = this.#pending;
+    if (first && second && performance.now() - first.since > MAX_LAG_MS) this.#mergePending();
+    const difference = this.#pending.shift()?.difference;
+    if (difference && !(difference instanceof Map)) this.#pendingRows -= difference.length;
+    return difference;
+  }
+
+  /** The net change is never larger than the old result and the new one together. */
+  #mergePending(): void {
+    const difference = this.#sum(this.#pending.map((pending) => pending.difference));
+    [this.#pending, this.#pendingRows] = [[{ difference, since: this.#pending[0]?.since ?? 0 }], 0];
+  }
+
+  /** Only the first may be a sum already, and it is added to in place. */
+  #sum(differences: readonly Difference[], allocate?: (bytes: number) => void): Map<string, number> {
+    const [first] = differences;
+    const net = first instanceof Map ? first : new Map<string, number>();
+    for (const difference of differences) {
+      for (const { row, weight } of difference instanceof Map ? [] : difference) {
+        const text = this.#view.output.codec.toJson(row);
+        allocate?.(ENTRY_BYTES + text.length);
+        add(net, text, weight);
+      }
+    }
+    return net;
+  }
+
+  #partsOf(difference: Difference): Iterable<DeltaPart> {
+    if (!(difference instanceof Map)) return partsOf(difference, this.#view.output.codec);
+    const changes = Array.from(difference, ([text, weight]) => ({ row: [text], weight }));
+    return partsOf(changes, { toJson: ([text]) => text as string } as RowCodec);
+  }
+}
+
+function add(counts: Map<string, number>, row: string, count: number): void {
+  const sum = (counts.get(row) ?? 0) + count;
+  if (sum === 0) counts.delete(row);
+  else counts.set(row, sum);
+}
