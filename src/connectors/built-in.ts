@@ -1,12 +1,66 @@
-import type { Connector } from "./connector.js";
-import { files } from "./files/index.js";
-import { github } from "./github/index.js";
-import { mysql } from "./mysql/index.js";
-import { postgres } from "./postgres/index.js";
-import { rest } from "./rest/index.js";
-import { salesforce } from "./salesforce/index.js";
-import { sqlite } from "./sqlite/index.js";
-import { zendesk } from "./zendesk/index.js";
+import { type Connector, defineSource } from "./connector.js";
+import { filesSettings } from "./files/settings.js";
+import { githubSettings } from "./github/settings.js";
+import { defineConnector } from "./kit/define-connector.js";
+import { mysqlSettings } from "./mysql/settings.js";
+import { postgresSettings } from "./postgres/settings.js";
+import { restSettings } from "./rest/settings.js";
+import { salesforceSettings } from "./salesforce/settings.js";
+import { sqliteSettings } from "./sqlite/settings.js";
+import { zendeskSettings } from "./zendesk/settings.js";
 
-/** The kinds that every server has. Importing them loads no driver. */
-export const builtInKinds: readonly Connector[] = [files, postgres, mysql, sqlite, rest, salesforce, zendesk, github];
+/** The kinds that every server has. Each loads its code and its driver when it is first opened. */
+export const builtInKinds: readonly Connector[] = [
+  defineSource({
+    kind: "files",
+    description:
+      "A file or a folder of files: CSV, TSV, JSON, JSON Lines, Parquet and Excel. Each file or sheet is a table.",
+    settings: filesSettings,
+    open: async (values, context) => (await import("./files/source.js")).openFiles(values, context),
+  }),
+  defineSource({
+    kind: "postgres",
+    description: "The tables and views of a PostgreSQL database, in all its schemas.",
+    settings: postgresSettings,
+    open: async (values, context) => (await import("./postgres/source.js")).openPostgres(values, context),
+  }),
+  defineSource({
+    kind: "mysql",
+    description: "The tables and views of a MySQL or MariaDB server. Its other databases are schemas.",
+    settings: mysqlSettings,
+    open: async (values, context) => (await import("./mysql/source.js")).openMysql(values, context),
+  }),
+  defineSource({
+    kind: "sqlite",
+    description: "The tables and views of a SQLite file.",
+    settings: sqliteSettings,
+    open: async (values, context) => (await import("./sqlite/source.js")).openSqlite(values, context),
+  }),
+  defineConnector({
+    kind: "rest",
+    description: "Any JSON service over HTTP, from settings alone.",
+    config: restSettings,
+    concurrency: (config) => config.concurrency,
+    tables: async (activation) => (await import("./rest/open.js")).openRest(activation),
+  }),
+  defineSource({
+    kind: "salesforce",
+    description: "Every object of a Salesforce org.",
+    settings: salesforceSettings,
+    open: async (values, context) => (await import("./salesforce/open.js")).openSalesforce(values, context),
+  }),
+  defineConnector({
+    kind: "zendesk",
+    description: "The tickets, comments, users, organizations and groups of a Zendesk account.",
+    config: zendeskSettings,
+    concurrency: (config) => config.concurrency,
+    tables: async (activation) => (await import("./zendesk/open.js")).openZendesk(activation),
+  }),
+  defineConnector({
+    kind: "github",
+    description: "Repositories, issues, pull requests, releases and workflow runs on GitHub.",
+    config: githubSettings,
+    concurrency: (config) => config.concurrency,
+    tables: async (activation) => (await import("./github/open.js")).openGithub(activation),
+  }),
+];

@@ -77,7 +77,7 @@ test("a server that has answered SQL and its status has loaded no driver, parser
     await client.serverStatus();
   });
   expect(packages).toEqual([]);
-  expect(files).toContain("connectors/postgres/index");
+  expect(files).toContain("connectors/postgres/settings");
   const unused =
     /^(client|fol|sql\/dialects|live\/incremental|workers\/\w+)\/|^store\/store$|^connectors\/\w+\/(source|open)$/;
   expect(files.filter((file) => unused.test(file))).toEqual([]);

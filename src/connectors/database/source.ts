@@ -1,13 +1,12 @@
 import { Semaphore } from "../../util/semaphore.js";
 import type { CachePolicy, Reader, Reads, Source, Translation } from "../contract.js";
-import { compare, whyNoChecksums } from "./checksums.js";
-import type { DatabaseTable } from "./dialect.js";
+import { compare, whyNoChecksums } from "./checksums/compare.js";
 import type { Connection, Driver } from "./driver.js";
-import { pooledLookup } from "./lookup.js";
 import { CLOSED, Pool, take } from "./pool.js";
-import { queryStatement } from "./queries.js";
-import { scanStatement, supportOf } from "./scans.js";
-import { attempt } from "./statement.js";
+import type { DatabaseTable } from "./sql/dialect.js";
+import { queryStatement } from "./sql/queries.js";
+import { scanStatement, supportOf } from "./sql/scans.js";
+import { attempt } from "./sql/statement.js";
 import { keptStatistics } from "./statistics.js";
 import { Transaction } from "./transaction.js";
 
@@ -80,7 +79,12 @@ export async function openDatabase<C extends Connection>(
         () => ({ ok: true, text: queryStatement(dialect, query).text }),
         (reason) => ({ ok: false, reason }),
       ),
-    prepare: (query) => pooledLookup(driver.prepare?.(query, dialect), pool, readers),
+    prepare(query) {
+      const lookup = driver.prepare?.(query, dialect);
+      if (!lookup) return undefined;
+      return (values, signal) =>
+        readers.use(() => pool.use((connection) => lookup(connection, values), signal), signal);
+    },
     read,
     close,
   };

@@ -1,7 +1,7 @@
 import { LRUCache } from "lru-cache";
 import type { Table } from "../contract.js";
 import type { ColumnStatistics, TableStatistics } from "../statistics.js";
-import type { DatabaseTable } from "./dialect.js";
+import type { DatabaseTable } from "./sql/dialect.js";
 
 /** What a database's own sampling says of a table's columns, by their names. */
 export type Samples = ReadonlyMap<string, Omit<ColumnStatistics, "indexed">>;

@@ -2,9 +2,9 @@ import { linkedController, NEVER, untilAborted } from "../../util/abort.js";
 import { Semaphore } from "../../util/semaphore.js";
 import type { Batch } from "../contract.js";
 import { type Connection, endsWithin, stop } from "./driver.js";
-import { unwrapMisfit } from "./misfit.js";
 import { take } from "./pool.js";
-import type { Statement } from "./statement.js";
+import { unwrapMisfit } from "./sql/dialect.js";
+import type { Statement } from "./sql/statement.js";
 
 const END_WAIT_MS = 5000;
 const LEFT = new Error("the read was given up");

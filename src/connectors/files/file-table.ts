@@ -24,6 +24,9 @@ export interface Input {
 
 export type Format = (input: Input, signal: AbortSignal) => Promise<FileTable>;
 
+/** What a file's messages call its rows. */
+export type Unit = "line" | "row";
+
 /** Something wrong in a file. Whoever knows the file's name puts it in front. */
 export class Unreadable extends Error {
   override readonly name = "Unreadable";

@@ -7,7 +7,7 @@ import { readSheet } from "./formats/workbook.js";
 
 export interface FileKind {
   readonly format: Format;
-  /** The start of such a file can be a valid file too. */
+  /** A prefix of such a file can be valid too, so only time can tell that it is complete. */
   readonly openEnded?: boolean;
   readonly hasSheets?: boolean;
   /** Most files of this kind are not tables, so a folder's are left out. */

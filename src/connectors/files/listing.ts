@@ -2,8 +2,8 @@ import { readdir, stat } from "node:fs/promises";
 import { basename, extname, join } from "node:path";
 import { confine } from "../confine.js";
 import type { FileAccess, TableName } from "../contract.js";
+import { readSheetNames } from "./formats/workbook.js";
 import type { SheetName } from "./formats/workbook-thread.js";
-import { readSheetNames } from "./formats/workbook-worker.js";
 import { type FileKind, kindOf } from "./kinds.js";
 import { versionOf } from "./version.js";
 
@@ -78,17 +78,11 @@ export class Listing {
     const own = [stem, file, `${stem}_${extname(file).slice(1)}`];
     const sheets = this.#sheets.get(file)?.names ?? [];
     if (sheets.length === 0) return [named(own, file)];
-    const first = Math.max(
-      0,
-      sheets.findIndex(({ hidden }) => !hidden),
-    );
-    return sheets.map(({ name: sheet }, at) => {
+    const first = sheets.find(({ hidden }) => !hidden) ?? sheets[0];
+    return sheets.map(({ name: sheet }) => {
       const ofSheet = [...own.map((name) => `${name}_${sheet}`), ...(this.#isFolder ? [] : [sheet])];
-      return named(
-        sheets.length === 1 ? [...own, ...ofSheet] : [...ofSheet, ...(at === first ? own : [])],
-        file,
-        sheet,
-      );
+      const names = sheets.length === 1 ? [...own, ...ofSheet] : [...ofSheet, ...(sheet === first?.name ? own : [])];
+      return named(names, file, sheet);
     });
   }
 }

@@ -56,7 +56,7 @@ export const reading = {
   verbatim: setting.boolean({ description: "Keep the spaces, line ends and accents of text as they are written." }),
 };
 
-export const settings = {
+export const filesSettings = {
   path: setting.text({ description: "A file or a folder, under a files root.", required: true }),
   ...reading,
   tables: setting.json(z.record(z.string(), z.record(z.string(), z.unknown())), {
@@ -67,7 +67,7 @@ export const settings = {
 
 const TAB = /^(?:tab|\\t)$/i;
 
-export type FilesSettings = SettingValues<typeof settings>;
+export type FilesSettings = SettingValues<typeof filesSettings>;
 export type ReadOptions = SettingValues<typeof reading>;
 
 /** Checks the settings, and returns the options for a table known by `names`, of which later ones count for more. */

@@ -6,7 +6,8 @@ import { LRUCache } from "lru-cache";
 import { Semaphore } from "../../util/semaphore.js";
 import { confine } from "../confine.js";
 import type { SourceContext } from "../contract.js";
-import { type FileTable, type Format, Unreadable } from "./file-table.js";
+import { type FileTable, Unreadable } from "./file-table.js";
+import type { FileKind } from "./kinds.js";
 import type { ReadOptions } from "./settings.js";
 import { Stillness, type Version, versionOf } from "./version.js";
 
@@ -18,12 +19,9 @@ const CACHE_TABLES = 500;
 const PATIENCE = 10;
 const GIVE_UP_MS = 10_000;
 
-export interface Target {
+export interface Target extends Pick<FileKind, "format" | "openEnded"> {
   readonly path: string;
   readonly sheet: string | undefined;
-  readonly format: Format;
-  /** Whether the start of such a file is a valid file too, so that only time can tell that it is whole. */
-  readonly openEnded: boolean;
   readonly options: ReadOptions;
 }
 
@@ -173,22 +171,13 @@ export class Snapshots {
         await assertStill(original, version);
       }
       const { sheet, options } = target;
-      const table = await target.format(
-        { path, sheet, options, database: this.#context.database, scratchFile },
-        signal,
-      );
+      const { database } = this.#context;
+      const table = await target.format({ path, sheet, options, database, scratchFile }, signal);
       if (inPlace) await assertStill(original, version);
       const sizes = await Promise.all((await readdir(dir)).map(async (name) => (await stat(join(dir, name))).size));
-      snapshot = {
-        table,
-        path: original,
-        version,
-        reusable,
-        inPlace,
-        dir,
-        scratchBytes: sizes.reduce((a, b) => a + b, 0),
-        users: 2,
-      };
+      const scratchBytes = sizes.reduce((a, b) => a + b, 0);
+      // One reference is the cache's, and one the caller's.
+      snapshot = { table, path: original, version, reusable, inPlace, dir, scratchBytes, users: 2 };
       return snapshot;
     } finally {
       if (!snapshot) await rm(dir, { recursive: true, force: true });

@@ -24,8 +24,7 @@ export async function openFiles(settings: FilesSettings, context: SourceContext)
     if (!kind) throw new Unreadable("it is of no known format");
     const stem = basename(file, extname(file));
     const options = optionsFor([stem, file, ...[name, ...aliases].filter((each) => each !== stem && each !== file)]);
-    const { format, openEnded = false } = kind;
-    return snapshots.take({ path: listing.pathOf(file), sheet, format, openEnded, options }, signal);
+    return snapshots.take({ ...kind, path: listing.pathOf(file), sheet, options }, signal);
   };
 
   return {

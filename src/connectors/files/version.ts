@@ -1,6 +1,6 @@
 import { constants } from "node:fs";
 import { open } from "node:fs/promises";
-import { tickMsOf } from "../file-clock.js";
+import { tickMsOf } from "../confine.js";
 import { Unreadable } from "./file-table.js";
 
 /** What can be told of a file without reading it. */

@@ -1,10 +1,10 @@
+import { bearer } from "../http/auth.js";
 import { HttpClient } from "../http/client.js";
 import { serviceAddress } from "../http/settings.js";
-import { bearer } from "../http/sign-in.js";
 import type { Activation } from "../kit/define-connector.js";
 import type { TableDefinition } from "../kit/table.js";
 import { Api, rateLimit } from "./api.js";
-import type { GithubSettings } from "./index.js";
+import type { GithubSettings } from "./settings.js";
 import { githubTables } from "./tables.js";
 
 const HEADERS = { accept: "application/vnd.github+json", "x-github-api-version": "2022-11-28" };

@@ -5,10 +5,9 @@ import { Backoff } from "../../util/backoff.js";
 import { Semaphore } from "../../util/semaphore.js";
 import { redactor } from "../kit/secrets.js";
 import type { Json } from "./json.js";
-import { Pacer } from "./pacer.js";
 import { bodyOf, complaintOf, HttpError, header, nextLink, retryAfterMs, showStatus } from "./reply.js";
 import { type HttpLimits, MB } from "./settings.js";
-import { type RawReply, type RawRequest, Transport, TransportError } from "./transport.js";
+import { Pacer, type RawReply, type RawRequest, Transport, TransportError } from "./transport.js";
 
 /** What signs one request. */
 export interface Credentials {

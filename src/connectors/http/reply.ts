@@ -4,14 +4,13 @@ import type { RawReply } from "./transport.js";
 
 /** The service answered, but not with what was asked for. */
 export class HttpError extends Error {
-  readonly status: number;
-  /** The service's own name for the error, such as `RecordNotFound`. */
-  readonly code: string | undefined;
-
-  constructor(message: string, status: number, code: string | undefined) {
+  constructor(
+    message: string,
+    readonly status: number,
+    /** The service's own name for the error, such as `RecordNotFound`. */
+    readonly code: string | undefined,
+  ) {
     super(message);
-    this.status = status;
-    this.code = code;
   }
 }
 

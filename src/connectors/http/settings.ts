@@ -25,6 +25,7 @@ export type HttpLimits = SettingValues<typeof httpSettings>;
 
 export const MB = 2 ** 20;
 
+export const HEADER_VALUE = /^[\t\x20-\x7e]*$/;
 export const NOT_FOUND = ["error", "empty"] as const;
 
 /** `text` without its last slash, so that a path can be appended. `key` is for the error to name. */

@@ -1,6 +1,7 @@
 import http, { type IncomingHttpHeaders, type IncomingMessage } from "node:http";
 import https from "node:https";
 import { pipeline, type Readable } from "node:stream";
+import { setTimeout as sleep } from "node:timers/promises";
 import { createUnzip } from "node:zlib";
 import { linkedController } from "../../util/abort.js";
 import { type HttpLimits, MB } from "./settings.js";
@@ -79,5 +80,34 @@ export class Transport {
       chunks.push(chunk);
     }
     return Buffer.concat(chunks);
+  }
+}
+
+/** Spaces the starts of one connector's requests, and holds them all back while the service has asked for a pause. */
+export class Pacer {
+  readonly #gapMs: number;
+  #nextStart = 0;
+  #pausedUntil = 0;
+
+  constructor(perSecond: number | undefined) {
+    this.#gapMs = perSecond === undefined ? 0 : 1000 / perSecond;
+  }
+
+  pause(ms: number): void {
+    this.#pausedUntil = Math.max(this.#pausedUntil, performance.now() + ms);
+  }
+
+  /** A turn is taken only when it comes, so a waiter that gives up delays nobody. */
+  async turn(signal: AbortSignal): Promise<void> {
+    for (;;) {
+      const now = performance.now();
+      const wait = Math.max(this.#nextStart, this.#pausedUntil) - now;
+      if (wait <= 0) {
+        this.#nextStart = now + this.#gapMs;
+        return;
+      }
+      // Rejects with the signal's own reason.
+      await sleep(Math.ceil(wait), undefined, { signal }).catch(() => signal.throwIfAborted());
+    }
   }
 }

@@ -8,7 +8,7 @@ import type { Connector } from "../connector.js";
 import type { Source } from "../contract.js";
 import { cellWriter } from "./cells.js";
 import { type Cells, type Read, tableProblems } from "./check-table.js";
-import { resolveSettings } from "./resolve-settings.js";
+import { type ResolvedSettings, resolveSettings } from "./resolve-settings.js";
 import { soundsSecret } from "./secrets.js";
 import type { TableDefinition } from "./table.js";
 
@@ -79,10 +79,8 @@ async function checkTable(source: Source, table: TableDefinition, options: Check
     run(async (signal) => {
       const reader = await source.read(signal);
       const rows: Cells[] = [];
-      for await (const batch of reader.scan(
-        { table: noting(table, seen), columns, predicates, inputs, limit },
-        signal,
-      )) {
+      const request = { table: noting(table, seen), columns, predicates, inputs, limit };
+      for await (const batch of reader.scan(request, signal)) {
         const cells = batch.kind === "columns" ? batch.columns : [];
         for (const index of cells[0]?.keys() ?? []) rows.push(cells.map((column) => column[index] ?? null));
         if (rows.length > MAX_ROWS) throw new Error(`it has over ${MAX_ROWS} rows; check it on less data`);
@@ -109,11 +107,7 @@ async function checkSource(source: Source, options: CheckOptions, run: Timed): P
   return problems;
 }
 
-async function activateAndCheck(
-  connector: Connector,
-  values: Readonly<Record<string, unknown>>,
-  options: CheckOptions,
-) {
+async function activateAndCheck(connector: Connector, values: ResolvedSettings["values"], options: CheckOptions) {
   const run = timed(options.timeoutMs ?? 10_000);
   const database = await (await import("../../duckdb/database.js")).Database.open();
   const scratchDir = await realpath(await mkdtemp(join(tmpdir(), "triggerware-check-")));

@@ -36,30 +36,22 @@ export interface ConnectorDeclaration<S extends Settings> {
 
 /** Runs every clean-up, and then throws what the first failed one threw. One that comes too late runs at once. */
 class CleanUps {
-  readonly #pending: (() => unknown)[] = [];
+  readonly #pending: (() => Promise<unknown>)[] = [];
   #running: Promise<void> | undefined;
 
   add(cleanUp: () => unknown): void {
-    if (!this.#running) this.#pending.unshift(cleanUp);
-    else
-      Promise.resolve()
-        .then(cleanUp)
-        .catch(() => {});
+    const step = async () => cleanUp();
+    if (this.#running) step().catch(() => {});
+    else this.#pending.unshift(step);
   }
 
   run(): Promise<void> {
-    this.#running ??= this.#runAll();
+    this.#running ??= Promise.resolve().then(async () => {
+      const errors: unknown[] = [];
+      for (const step of this.#pending) await step().catch((error) => errors.push(error));
+      if (errors.length > 0) throw errors[0];
+    });
     return this.#running;
-  }
-
-  async #runAll(): Promise<void> {
-    const errors: unknown[] = [];
-    for (const cleanUp of this.#pending) {
-      await Promise.resolve()
-        .then(cleanUp)
-        .catch((error) => errors.push(error));
-    }
-    if (errors.length > 0) throw errors[0];
   }
 }
 

@@ -1,41 +1,31 @@
 import type { Connector } from "../connector.js";
-import { isAddress } from "../settings.js";
+import { isAddress, type Setting } from "../settings.js";
 
 /** A kind of connector for people to read. It holds no value of a secret, not even a default. */
-export interface KindListing {
-  readonly kind: string;
-  readonly description: string;
-  readonly settings: readonly SettingListing[];
-}
+export type KindListing = ReturnType<typeof listKinds>[number];
+type SettingListing = ReturnType<typeof listSetting>;
 
-export interface SettingListing {
-  readonly key: string;
-  readonly type: string;
-  readonly description: string;
-  readonly required: boolean;
-  readonly secret: boolean;
-  readonly address: boolean;
-  readonly default: unknown;
-  readonly env: string | undefined;
-}
-
-export function listKinds(kinds: Iterable<Connector>): KindListing[] {
+export function listKinds(kinds: Iterable<Connector>) {
   return [...kinds]
     .sort((a, b) => a.kind.localeCompare(b.kind, "en"))
     .map(({ kind, description, settings }) => ({
       kind,
       description,
-      settings: Object.entries(settings).map(([key, declared]) => ({
-        key,
-        type: declared.type,
-        description: declared.description,
-        required: !!declared.required && declared.default === undefined,
-        secret: !!declared.secret,
-        address: isAddress(key, declared),
-        default: declared.secret ? undefined : declared.default,
-        env: declared.env,
-      })),
+      settings: Object.entries(settings).map(listSetting),
     }));
+}
+
+function listSetting([key, declared]: [string, Setting]) {
+  return {
+    key,
+    type: declared.type,
+    description: declared.description,
+    required: !!declared.required && declared.default === undefined,
+    secret: !!declared.secret,
+    address: isAddress(key, declared),
+    default: declared.secret ? undefined : declared.default,
+    env: declared.env,
+  };
 }
 
 /** What there is to know of a setting beside its type and description. `code` marks up a literal. */

@@ -1,10 +1,10 @@
 import { sql } from "kysely";
 import type { TableName } from "../contract.js";
-import { type DatabaseTable, describedTable, type Sql } from "../database/dialect.js";
-import { tableName } from "../database/statement.js";
+import { type DatabaseTable, describedTable, type Sql } from "../database/sql/dialect.js";
+import { tableName } from "../database/sql/statement.js";
 import { codeOf, type MysqlConnection } from "./connection.js";
 import { mysqlDialect } from "./dialect.js";
-import type { MysqlSettings } from "./index.js";
+import type { MysqlSettings } from "./settings.js";
 import { readingOf } from "./types.js";
 
 const TABLES = `SELECT table_schema AS \`schema\`, table_name AS name,

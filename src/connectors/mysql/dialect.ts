@@ -1,8 +1,16 @@
 import { MysqlAdapter, MysqlIntrospector, MysqlQueryCompiler, sql } from "kysely";
 import { decimalShape, integerRange, isFloat, type SqlType, widens } from "../../protocol/sql-types.js";
-import { datePart, substringRange } from "../database/calls.js";
-import { isExactNumber } from "../database/constants.js";
-import { compiler, type Dialect, numeral, refuse, type Sql, sortKeyWithNullLeast } from "../database/dialect.js";
+import { isExactNumber } from "../database/sql/constants.js";
+import {
+  compiler,
+  type Dialect,
+  datePart,
+  numeral,
+  refuse,
+  type Sql,
+  sortKeyWithNullLeast,
+  substringRange,
+} from "../database/sql/dialect.js";
 
 /** How much of a value the server is told to sort and group by. */
 export const SORTED_BYTES = 2048;

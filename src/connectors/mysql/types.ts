@@ -1,9 +1,17 @@
 import { sql } from "kysely";
 import { type SqlType, TIMESTAMPTZ } from "../../protocol/sql-types.js";
-import { ANY_VALUE, plainTerm, type Reading, type Sql, type Term } from "../database/dialect.js";
-import { MISFIT_END, MISFIT_START, misfitText } from "../database/misfit.js";
+import {
+  ANY_VALUE,
+  MISFIT_END,
+  MISFIT_START,
+  misfitText,
+  plainTerm,
+  type Reading,
+  type Sql,
+  type Term,
+} from "../database/sql/dialect.js";
 import { SORTED_BYTES, timeAsNumber } from "./dialect.js";
-import type { MysqlSettings } from "./index.js";
+import type { MysqlSettings } from "./settings.js";
 
 const INTEGERS: ReadonlyMap<string, SqlType> = new Map([
   ["tinyint", "TINYINT"],

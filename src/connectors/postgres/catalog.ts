@@ -1,28 +1,13 @@
-import { createHash } from "node:crypto";
 import { LRUCache } from "lru-cache";
-import pg from "pg";
 import type { Column, TableName } from "../contract.js";
-import { type DatabaseTable, describedTable } from "../database/dialect.js";
+import type { DatabaseTable } from "../database/sql/dialect.js";
+import { describedTable } from "../database/sql/dialect.js";
+import type { Samples } from "../database/statistics.js";
 import type { PostgresConnection } from "./connection.js";
 import { NumericScales } from "./numeric-scales.js";
-import { IS_INDIRECT } from "./reloads.js";
+import { preparable } from "./pipeline.js";
+import { IS_INDIRECT, type PostgresTable, quotedName } from "./table.js";
 import { isUnconstrained, type PostgresType, readingOf } from "./types.js";
-
-export interface PostgresTable extends DatabaseTable {
-  /** Whether LOCK TABLE is allowed on it. */
-  readonly lockable: boolean;
-  /** Each column's type and modifier, as they were when it was described. */
-  readonly declared: ReadonlyMap<string, string>;
-  /** Of every column, all that a statement over the table relies on. */
-  readonly layout: readonly string[];
-  /**
-   * Only for a view, a parent of other tables or a table under a policy: the quoted names of tables that a read of it
-   * has found reloaded. Later reads lock them before their snapshot. All descriptions of the table share this set.
-   */
-  readonly reaches: Set<string> | undefined;
-}
-
-export const quotedName = ({ schema = "", name }: TableName) => [schema, name].map(pg.escapeIdentifier).join(".");
 
 const MAX_INDIRECT_TABLES = 10_000;
 const MAX_TRIES = 10;
@@ -34,7 +19,7 @@ const TABLES = `SELECT n.nspname AS schema, c.relname AS name, pg_table_is_visib
   WHERE ${READABLE} AND n.nspname !~ '^pg_' AND n.nspname <> 'information_schema' ORDER BY 1, 2`;
 
 // Subqueries in place of joins, since planning is most of what this costs.
-const TABLE = `SELECT c.relkind AS kind, c.relhassubclass AS inherited, ${IS_INDIRECT} AS indirect,
+const TABLE = preparable(`SELECT c.relkind AS kind, c.relhassubclass AS inherited, ${IS_INDIRECT} AS indirect,
     has_table_privilege(c.oid, 'SELECT') AND has_schema_privilege(c.relnamespace, 'USAGE') AS whole,
     obj_description(c.oid, 'pg_class') AS description,
     CASE WHEN c.reltuples > 0 THEN greatest(c.reltuples, pg_stat_get_live_tuples(c.oid))
@@ -49,10 +34,7 @@ const TABLE = `SELECT c.relkind AS kind, c.relhassubclass AS inherited, ${IS_IND
     (SELECT json_agg(json_build_array(i.indisprimary, (i.indkey::int2[])[0:i.indnkeyatts - 1]))
       FROM pg_catalog.pg_index i WHERE i.indrelid = c.oid AND i.indisvalid AND i.indpred IS NULL) AS indexes
   FROM pg_catalog.pg_class c WHERE c.relname = $2 AND ${READABLE}
-    AND c.relnamespace = (SELECT oid FROM pg_catalog.pg_namespace WHERE nspname = $1)`;
-
-/** Sessions behind a pooler are shared, perhaps with another release, so the name follows the text. */
-const TABLE_STATEMENT = `triggerware_${createHash("sha256").update(TABLE).digest("hex").slice(0, 16)}`;
+    AND c.relnamespace = (SELECT oid FROM pg_catalog.pg_namespace WHERE nspname = $1)`);
 
 const TYPE = `SELECT typname AS name, typnamespace = 'pg_catalog'::regnamespace AS "builtIn", typtype AS kind,
     typbasetype::text AS base, typtypmod AS modifier, typndims AS dimensions,
@@ -121,7 +103,7 @@ export class PostgresCatalog {
     name: TableName,
     keep?: readonly Column[],
   ): Promise<PostgresTable | undefined> {
-    const ask = async () => (await connection.prepared<TableRow>(TABLE_STATEMENT, TABLE, [name.schema, name.name]))[0];
+    const ask = async () => (await connection.prepared<TableRow>(TABLE, [name.schema, name.name]))[0];
     let row = await ask();
     for (let tries = 1; row && wasDropped(row) && tries < MAX_TRIES; tries++) row = await ask();
     if (!row) return undefined;
@@ -184,4 +166,39 @@ export class PostgresCatalog {
     const name = row.kind === "e" ? "enum" : row.builtIn || row.name === "citext" ? row.name : "other";
     return { name, modifier: name === "money" ? row.moneyScale : modifier, element, dimensions: Math.max(dims, 1) };
   }
+}
+
+/** Values of wide columns are left out. A table's rows include those of its children, so that line comes last. */
+const SAMPLES = `SELECT attname AS name, null_frac AS nulls, n_distinct AS "distinct",
+    CASE WHEN avg_width <= 100 THEN (most_common_vals::text::text[])[1:100] END AS common,
+    most_common_freqs[1:100] AS shares,
+    CASE WHEN avg_width <= 100 THEN histogram_bounds::text::text[] END AS bounds
+  FROM pg_catalog.pg_stats WHERE schemaname = $1 AND tablename = $2 ORDER BY inherited`;
+
+const MAX_BOUNDS = 101;
+
+interface SampleRow {
+  name: string;
+  nulls: number;
+  /** If negative, the share of the rows. */
+  distinct: number;
+  common: string[] | null;
+  shares: number[] | null;
+  bounds: string[] | null;
+}
+
+/** What the last ANALYZE found, in the columns that the account may read. It takes no lock on the table. */
+export async function sampleTable(connection: PostgresConnection, table: DatabaseTable): Promise<Samples> {
+  const rows = await connection.query<SampleRow>(SAMPLES, [table.schema, table.name]);
+  return new Map(
+    rows.map(({ name, nulls, distinct, common, shares, bounds }) => [
+      name,
+      {
+        nulls,
+        distinct: (distinct < 0 ? -distinct * (table.estimatedRows ?? 0) : distinct) || undefined,
+        common: new Map(common?.map((value, at) => [value, shares?.[at] ?? 0])),
+        bounds: bounds?.filter((_, at) => at % Math.ceil(bounds.length / MAX_BOUNDS) === 0),
+      },
+    ]),
+  );
 }

@@ -4,10 +4,11 @@ import { sql } from "kysely";
 import pg from "pg";
 import { integerRange } from "../../protocol/sql-types.js";
 import type { TableName } from "../contract.js";
-import type { Sql } from "../database/dialect.js";
-import type { HashedColumn, Hashing } from "../database/hashing.js";
-import { type PostgresTable, quotedName } from "./catalog.js";
+import type { HashedColumn, Hashing } from "../database/checksums/hashing.js";
+import type { Sql } from "../database/sql/dialect.js";
 import type { PostgresConnection } from "./connection.js";
+import { preparable } from "./pipeline.js";
+import { type PostgresTable, quotedName } from "./table.js";
 
 /**
  * Transaction ids mean something only within one life of one database. A crash may reuse those of lost commits, and
@@ -31,17 +32,15 @@ const family = (names: string) => `WITH RECURSIVE family(oid) AS (
  * snapshot does not show running transactions, so there the position in the log counts too. A view or a policy may
  * call anything.
  */
-const VERSION = `${family("$1")}
+const VERSION = preparable(`${family("$1")}
   SELECT CASE WHEN bool_and(coalesce(${IN_OWN_HEAP} AND NOT row_security_active(c.oid), false))
     THEN concat_ws(' ', ${LIFE}, txid_current_snapshot(), CASE WHEN pg_is_in_recovery() THEN pg_last_wal_replay_lsn() END)
     END AS version
-  FROM family LEFT JOIN LATERAL (SELECT * FROM pg_catalog.pg_class WHERE oid = family.oid OFFSET 0) c ON true`;
-
-const VERSION_STATEMENT = `triggerware_${createHash("sha256").update(VERSION).digest("hex").slice(0, 16)}`;
+  FROM family LEFT JOIN LATERAL (SELECT * FROM pg_catalog.pg_class WHERE oid = family.oid OFFSET 0) c ON true`);
 
 export async function versionOf(connection: PostgresConnection, tables: readonly TableName[]) {
   const names = [(tables as readonly PostgresTable[]).map(quotedName)];
-  const [row] = await connection.prepared<{ version: string | null }>(VERSION_STATEMENT, VERSION, names);
+  const [row] = await connection.prepared<{ version: string | null }>(VERSION, names);
   return row?.version ?? undefined;
 }
 

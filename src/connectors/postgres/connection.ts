@@ -1,15 +1,15 @@
 import pg from "pg";
+import type { PostgresSession } from "../../address/postgres-connect.js";
 import { messageOf } from "../../protocol/errors.js";
 import type { Batch } from "../contract.js";
-import type { DatabaseTable } from "../database/dialect.js";
 import { type Connection, endsWithin } from "../database/driver.js";
-import type { Statement } from "../database/statement.js";
+import type { DatabaseTable } from "../database/sql/dialect.js";
+import type { Statement } from "../database/sql/statement.js";
 import { SnapshotConflict } from "../snapshot-conflict.js";
-import type { PostgresTable } from "./catalog.js";
-import type { PostgresSession } from "./connect.js";
 import { CopyOut } from "./copy-out.js";
-import { type Command, Exchange, type TextRow, TooManyBytes } from "./exchange.js";
+import { type Command, Exchange, type Preparable, type TextRow, TooManyBytes } from "./pipeline.js";
 import { SnapshotReads } from "./snapshot-reads.js";
+import type { PostgresTable } from "./table.js";
 
 /** Settings are local to the transaction, because a pooler such as PgBouncer may give each one another session. */
 export const SETTINGS = {
@@ -80,7 +80,7 @@ export class PostgresConnection implements Connection {
   }
 
   /** Like `query`, planned once for the session, which saves most of the time of a look at the catalog. */
-  async prepared<Row extends object>(name: string, text: string, values: unknown[]): Promise<Row[]> {
+  async prepared<Row extends object>({ name, text }: Preparable, values: unknown[]): Promise<Row[]> {
     if (this.#keepsSession) {
       try {
         return await this.query<Row>(text, values, name);

@@ -1,6 +1,6 @@
 import { Readable } from "node:stream";
 import type pg from "pg";
-import type { TextRow } from "./exchange.js";
+import type { TextRow } from "./pipeline.js";
 
 const BUFFER_BYTES = 1 << 17;
 

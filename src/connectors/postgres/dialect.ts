@@ -1,8 +1,16 @@
 import { PostgresAdapter, PostgresIntrospector, PostgresQueryCompiler, sql } from "kysely";
 import { decimalShape, integerRange, type SqlType, TIMESTAMPTZ } from "../../protocol/sql-types.js";
-import { datePart, substringRange } from "../database/calls.js";
-import { isExactNumber } from "../database/constants.js";
-import { type Call, compiler, type Dialect, numeral, refuse, type Sql } from "../database/dialect.js";
+import { isExactNumber } from "../database/sql/constants.js";
+import {
+  type Call,
+  compiler,
+  type Dialect,
+  datePart,
+  numeral,
+  refuse,
+  type Sql,
+  substringRange,
+} from "../database/sql/dialect.js";
 
 const TYPE_NAMES: ReadonlyMap<SqlType, string> = new Map([
   ["BOOLEAN", "bool"],

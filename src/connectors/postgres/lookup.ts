@@ -1,15 +1,14 @@
 import { sql } from "kysely";
 import pg from "pg";
 import type { Query } from "../../plan/plan.js";
-import type { Dialect } from "../database/dialect.js";
-import type { ConnectionLookup } from "../database/lookup.js";
-import { queryStatement } from "../database/queries.js";
-import { attempt } from "../database/statement.js";
+import type { ConnectionLookup } from "../database/driver.js";
+import type { Dialect } from "../database/sql/dialect.js";
+import { queryStatement } from "../database/sql/queries.js";
+import { attempt } from "../database/sql/statement.js";
 import { PARAMETER_MARK } from "../lookup.js";
-import { type PostgresTable, quotedName } from "./catalog.js";
 import { type PostgresConnection, SETTINGS } from "./connection.js";
-import { preparable, TooManyBytes } from "./exchange.js";
-import { IS_INDIRECT } from "./reloads.js";
+import { preparable, TooManyBytes } from "./pipeline.js";
+import { IS_INDIRECT, type PostgresTable, quotedName } from "./table.js";
 
 const MAX_ROWS = 1000;
 const MAX_BYTES = 4 << 20;

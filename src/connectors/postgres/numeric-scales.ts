@@ -3,6 +3,7 @@ import pg from "pg";
 import { decimalShape, NUMERIC_SCALE } from "../../protocol/sql-types.js";
 import type { Column, TableName } from "../contract.js";
 import type { PostgresConnection } from "./connection.js";
+import { quotedName } from "./table.js";
 
 const SAMPLE_ROWS = 10_000;
 const SAMPLE_TIMEOUT_MS = 1000;
@@ -45,7 +46,7 @@ export class NumericScales {
     const last = this.#last.get(key);
     if (last && performance.now() < last.reuseUntil) return last.scales;
 
-    const name = [table.schema ?? "", table.name].map(pg.escapeIdentifier).join(".");
+    const name = quotedName(table);
     // The time limit is for the sample alone: a table that is being reloaded is waited for, unless it was seen before.
     const lock = `SET LOCAL lock_timeout = ${last ? SLOW_SAMPLE_MS : 0}; SELECT FROM ${name} LIMIT 0`;
     const started = performance.now();

@@ -2,13 +2,9 @@
 // or truncated and refilled after the snapshot so seems empty. These statements find that out after a read, by comparing
 // the catalog's rows, which a SELECT sees as of the snapshot, with its functions, which see the present.
 import pg from "pg";
-import type { PostgresTable } from "./catalog.js";
+import type { PostgresTable } from "./table.js";
 
 const FIRST_USER_OID = 16384;
-
-/** Whether reading a relation may read others that LOCK TABLE does not reach for certain. `c` is a row of `pg_class`. */
-export const IS_INDIRECT = `(c.relkind = 'v' OR (c.relkind = 'r' AND c.relhassubclass)
-  OR (c.relrowsecurity AND pg_catalog.row_security_active(c.oid)))`;
 
 /**
  * Renaming a schema waits for no lock on its tables. This takes the OID that each schema's name led to before a read,

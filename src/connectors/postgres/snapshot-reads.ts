@@ -1,10 +1,10 @@
 import pg from "pg";
 import type { Batch, PendingCheck } from "../contract.js";
-import type { Statement } from "../database/statement.js";
+import type { Statement } from "../database/sql/statement.js";
 import { SnapshotConflict } from "../snapshot-conflict.js";
-import { type PostgresTable, quotedName } from "./catalog.js";
-import type { TextRow } from "./exchange.js";
+import type { TextRow } from "./pipeline.js";
 import { reloadedTables, untouchedSchemas } from "./reloads.js";
+import { type PostgresTable, quotedName } from "./table.js";
 
 /** Rows wait for the checks until there are this many bytes, which spares a caller that has enough of them a second read. */
 const HELD_BYTES = 1 << 17;

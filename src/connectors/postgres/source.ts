@@ -1,20 +1,22 @@
+import { parsePostgresUrl, showHosts } from "../../address/postgres.js";
+import { connectPostgres } from "../../address/postgres-connect.js";
 import type { Source, SourceContext } from "../contract.js";
+import { cannotConnect, parseAddress } from "../database/address.js";
 import { openDatabase } from "../database/source.js";
-import { PostgresCatalog } from "./catalog.js";
+import { PostgresCatalog, sampleTable } from "./catalog.js";
 import { postgresHashing, versionOf } from "./changes.js";
-import { sessionFactory } from "./connect.js";
 import { PostgresConnection } from "./connection.js";
 import { postgresDialect } from "./dialect.js";
-import type { PostgresSettings } from "./index.js";
 import { prepareLookup } from "./lookup.js";
-import { sampleTable } from "./statistics.js";
+import type { PostgresSettings } from "./settings.js";
 
 export async function openPostgres(settings: PostgresSettings, context: SourceContext): Promise<Source> {
-  const openSession = await sessionFactory(settings, context);
+  const defaults = { applicationName: "triggerware", timeoutMs: settings.connectTimeout, password: settings.password };
+  const address = await parseAddress(context, (urlContext) => parsePostgresUrl(settings.url, urlContext, defaults));
   const server = { isUtf8: false };
   const catalog = new PostgresCatalog(settings);
   const connect = async () => {
-    const connection = new PostgresConnection(await openSession());
+    const connection = new PostgresConnection(await connectPostgres(address).catch(cannotConnect(showHosts(address))));
     server.isUtf8 = connection.encoding === "UTF8";
     return connection;
   };

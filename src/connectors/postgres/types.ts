@@ -1,7 +1,15 @@
 import { sql } from "kysely";
 import { NUMERIC_SCALE, type SqlType, TIMESTAMPTZ } from "../../protocol/sql-types.js";
-import { ANY_VALUE, plainTerm, type Reading, type Sql, type Term } from "../database/dialect.js";
-import { MISFIT_END, MISFIT_START, misfitText } from "../database/misfit.js";
+import {
+  ANY_VALUE,
+  MISFIT_END,
+  MISFIT_START,
+  misfitText,
+  plainTerm,
+  type Reading,
+  type Sql,
+  type Term,
+} from "../database/sql/dialect.js";
 import { output } from "./dialect.js";
 
 export interface PostgresType {

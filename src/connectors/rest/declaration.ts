@@ -2,8 +2,7 @@
 import { z } from "zod";
 import { messageOf } from "../../protocol/errors.js";
 import { nearest } from "../../util/nearest.js";
-import { NOT_FOUND } from "../http/settings.js";
-import { HEADER_VALUE } from "../http/sign-in.js";
+import { HEADER_VALUE, NOT_FOUND } from "../http/settings.js";
 import { parseTypeName } from "../kit/type-names.js";
 import { templateProblem } from "./template.js";
 

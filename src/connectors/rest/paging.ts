@@ -4,8 +4,8 @@ import { isObject, type Json, type JsonPath, showPath, showShape, textAt, valueA
 import { flagAt, nextOrFail, type Page, type Paging } from "../http/pages.js";
 import { HttpError, header } from "../http/reply.js";
 import type { RestPaging, RestTable } from "./declaration.js";
+import { bodySigns, headerSigns, nextAmong, rangeTotal, type Sign } from "./hints.js";
 import { ignores, itemsOf } from "./items.js";
-import { bodySigns, headerSigns, nextAmong, rangeTotal, type Sign } from "./signs.js";
 
 type Before = Parameters<Paging["page"]>[1];
 

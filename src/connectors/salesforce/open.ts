@@ -2,10 +2,10 @@ import type { Source, SourceContext } from "../contract.js";
 import { HttpClient } from "../http/client.js";
 import { scanTable } from "../kit/scan.js";
 import { supportOf } from "../kit/where.js";
-import { SHORT_ID } from "./ids.js";
+import { signInToOrg } from "./auth.js";
 import { type ObjectTable, Org, showSoql } from "./org.js";
 import type { Config } from "./settings.js";
-import { signInToOrg } from "./sign-in.js";
+import { SHORT_ID } from "./soql.js";
 
 /** Its tables are the kit's, but made on first use, whereas `defineConnector` wants them all at the start. */
 export async function openSalesforce(config: Config, context: SourceContext): Promise<Source> {

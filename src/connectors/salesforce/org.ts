@@ -13,7 +13,7 @@ import { apiName, type Field, fieldsOf } from "./fields.js";
 import { readRecords } from "./records.js";
 import { describeRestriction, meetsRestriction, needsKeys } from "./restrictions.js";
 import type { Config } from "./settings.js";
-import { statementsOf } from "./soql.js";
+import { type Selection, statementsOf } from "./soql.js";
 
 export interface ObjectTable extends TableDefinition {
   readonly fields: Readonly<Record<string, Field>>;
@@ -101,22 +101,17 @@ export class Org {
       columns: fields,
       filters: Object.fromEntries(filters),
       rows: ({ where, columns, limit, signal }) =>
-        this.#watchingSchema(
-          name,
-          readRecords(
-            this.#http,
-            { object: name, fields, wanted: columns, where: where as Record<string, unknown>, limit },
-            signal,
-          ),
-        ),
+        this.#read({ object: name, fields, wanted: columns, where: where as Selection["where"], limit }, signal),
     });
     const advice = '"numbers": "double" reads it';
     return { ...withAdvice(table, ({ type }) => (type.startsWith("DECIMAL") ? advice : undefined)), fields };
   }
 
-  async *#watchingSchema<T>(name: string, pages: AsyncIterable<T>): AsyncGenerator<T> {
+  /** A field or an object that Salesforce no longer knows drops the cached description. */
+  async *#read(selection: Selection, signal: AbortSignal) {
+    const name = selection.object;
     try {
-      yield* pages;
+      yield* readRecords(this.#http, selection, signal);
     } catch (error) {
       if (error instanceof HttpError && /^INVALID_(FIELD|TYPE)$/.test(error.code ?? "")) this.#tables.delete(name);
       throw error;
@@ -129,17 +124,11 @@ const NOTHING = "nothing, since no row can match";
 /** The SOQL of a scan, for `explain`. */
 export function showSoql(request: ScanRequest): string {
   const table = request.table as ObjectTable;
-  const where = whereOf(table, request);
+  const [where, limit] = [whereOf(table, request), request.limit];
   if (!where) return NOTHING;
   if (!meetsRestriction(table.name, where)) return `the keys of a join, since ${describeRestriction(table.name)}`;
   const wanted = request.columns.flatMap(({ name }) => table.columns.find((each) => each.name === name)?.key ?? []);
-  const [first, ...others] = statementsOf({
-    object: table.name,
-    fields: table.fields,
-    wanted,
-    where,
-    limit: request.limit,
-  });
+  const [first, ...others] = statementsOf({ object: table.name, fields: table.fields, wanted, where, limit });
   if (!first) return NOTHING;
   return `${first.soql}${others.length > 0 ? `, and ${others.length} more with further keys` : ""}`;
 }

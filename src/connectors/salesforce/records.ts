@@ -5,9 +5,8 @@ import { HttpError } from "../http/reply.js";
 import { rowReader } from "../http/rows.js";
 import { cellWriter } from "../kit/cells.js";
 import { parseTypeName } from "../kit/type-names.js";
-import { spellingsOf } from "./ids.js";
 import { describeRestriction, hasArchive, meetsRestriction } from "./restrictions.js";
-import { askedIds, type Selection, type Statement, statementsOf } from "./soql.js";
+import { askedIds, type Selection, type Statement, spellingsOf, statementsOf } from "./soql.js";
 
 const page: Paging["page"] = (reply, before) => {
   const items = itemsAt(reply, ["records"]);

@@ -2,7 +2,7 @@ import { z } from "zod";
 import { httpSettings } from "../http/settings.js";
 import { type SettingValues, setting } from "../settings.js";
 
-export const settings = {
+export const salesforceSettings = {
   baseUrl: setting.url({
     description: "The org's own domain, such as https://acme.my.salesforce.com.",
     required: true,
@@ -44,4 +44,4 @@ export const settings = {
   ...httpSettings,
 };
 
-export type Config = SettingValues<typeof settings>;
+export type Config = SettingValues<typeof salesforceSettings>;

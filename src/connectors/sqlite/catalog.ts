@@ -1,6 +1,6 @@
 import { sql } from "kysely";
 import type { Column, TableName } from "../contract.js";
-import { type DatabaseTable, describedTable, type Sql } from "../database/dialect.js";
+import { type DatabaseTable, describedTable, type Sql } from "../database/sql/dialect.js";
 import type { SqliteConnection } from "./connection.js";
 import { compile } from "./dialect.js";
 import { declaredType, inferredType, termOf } from "./types.js";
@@ -24,12 +24,7 @@ export async function describe(
   keep: readonly Column[] = [],
 ): Promise<DatabaseTable | undefined> {
   await connection.refresh();
-  const ask = async (statement: Sql) => {
-    const text = compile(statement);
-    const rows = connection.known.get(text) ?? (await connection.query(text));
-    connection.known.set(text, rows);
-    return rows;
-  };
+  const ask = (statement: Sql) => connection.queryCatalog(compile(statement));
   const table = sql.lit(name);
   const [[kind, withoutRowid] = []] = await ask(sql`SELECT type, wr FROM pragma_table_list(${table})`);
   if (!kind) return undefined;
@@ -97,4 +92,17 @@ async function estimateRows(ask: (statement: Sql) => Promise<unknown[][]>, name:
     hasRowid &&
     (await number(sql`SELECT (SELECT max(_rowid_) FROM ${table}) - (SELECT min(_rowid_) FROM ${table}) + 1`));
   return Math.max(SAMPLE, Math.min(span || Infinity, Math.round(bytes / SMALLEST_ROW)));
+}
+
+/** A view may call `random()`, and a virtual table may read anything. */
+const PLAIN_TABLES = "SELECT name FROM pragma_table_list WHERE schema = 'main' AND type = 'table'";
+
+/** Data versions of two connections cannot be compared, so this counts the times that any of them saw its own move. */
+export function versionCounter() {
+  let moves = 0;
+  return async (connection: SqliteConnection, tables: readonly TableName[]): Promise<string | undefined> => {
+    if (await connection.mayHaveChanged()) moves++;
+    const plain = await connection.queryCatalog(PLAIN_TABLES);
+    return tables.every(({ name }) => plain.some(([each]) => each === name)) ? String(moves) : undefined;
+  };
 }

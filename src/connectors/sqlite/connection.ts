@@ -1,11 +1,10 @@
 import { stat } from "node:fs/promises";
 import { pathToFileURL } from "node:url";
 import { messageOf } from "../../protocol/errors.js";
-import { confine } from "../confine.js";
+import { confine, tickMsOf } from "../confine.js";
 import type { Batch, FileAccess } from "../contract.js";
 import type { Connection } from "../database/driver.js";
-import type { Statement } from "../database/statement.js";
-import { tickMsOf } from "../file-clock.js";
+import type { Statement } from "../database/sql/statement.js";
 import type { Reply, Request, Stored } from "./child.js";
 import { InvalidText, SqliteProcess } from "./process.js";
 import { speller } from "./values.js";
@@ -28,7 +27,7 @@ async function locate(path: string, access: FileAccess) {
 export class SqliteConnection implements Connection {
   encoding = "";
   /** The rows of the catalog's statements, by their text, until `refresh` finds that the file has changed. */
-  readonly known = new Map<string, Stored[][]>();
+  readonly #catalog = new Map<string, Stored[][]>();
   readonly #process = new SqliteProcess();
   readonly #locate: () => ReturnType<typeof locate>;
   #file: Awaited<ReturnType<typeof locate>>;
@@ -73,6 +72,12 @@ export class SqliteConnection implements Connection {
     return rows;
   }
 
+  async queryCatalog(text: string): Promise<Stored[][]> {
+    const rows = this.#catalog.get(text) ?? (await this.query(text));
+    this.#catalog.set(text, rows);
+    return rows;
+  }
+
   /** Catches up with the file. Throws, and is no longer reusable, if the path now leads to another. */
   async refresh(): Promise<void> {
     const file = await this.#locate();
@@ -84,7 +89,7 @@ export class SqliteConnection implements Connection {
     if (written) await this.#request({ exec: FORGET });
     const version = (await this.query("PRAGMA data_version"))[0]?.[0];
     if (written || version !== this.#version) {
-      this.known.clear();
+      this.#catalog.clear();
       this.#moved = true;
     }
     this.#file = file;

@@ -1,6 +1,6 @@
 import { SqliteAdapter, SqliteIntrospector, SqliteQueryCompiler, sql } from "kysely";
 import { integerRange, type SqlType } from "../../protocol/sql-types.js";
-import { compiler, type Dialect, numeral, refuse, type Sql } from "../database/dialect.js";
+import { compiler, type Dialect, numeral, refuse, type Sql } from "../database/sql/dialect.js";
 import { wholeText } from "./types.js";
 
 const MAX_PATTERN_LENGTH = 10_000;

@@ -1,10 +1,9 @@
 import type { Source, SourceContext } from "../contract.js";
 import { openDatabase } from "../database/source.js";
-import { describe, listTables } from "./catalog.js";
+import { describe, listTables, versionCounter } from "./catalog.js";
 import { SqliteConnection } from "./connection.js";
 import { sqliteDialect } from "./dialect.js";
-import type { SqliteSettings } from "./index.js";
-import { versionCounter } from "./version.js";
+import type { SqliteSettings } from "./settings.js";
 
 /** Longer than the wait for a writer's lock. */
 const TIMEOUT_MS = 60_000;

@@ -1,7 +1,14 @@
 import { sql } from "kysely";
 import { decimalShape, type SqlType } from "../../protocol/sql-types.js";
-import { ANY_VALUE, numeral, type Sql, type Term } from "../database/dialect.js";
-import { MISFIT_END, MISFIT_START, misfitText } from "../database/misfit.js";
+import {
+  ANY_VALUE,
+  MISFIT_END,
+  MISFIT_START,
+  misfitText,
+  numeral,
+  type Sql,
+  type Term,
+} from "../database/sql/dialect.js";
 
 const DAY_MS = 86_400_000;
 

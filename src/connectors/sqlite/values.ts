@@ -1,5 +1,5 @@
 import { decimalShape, type SqlType } from "../../protocol/sql-types.js";
-import { misfitText } from "../database/misfit.js";
+import { misfitText } from "../database/sql/dialect.js";
 import { cutToMicros } from "../kit/cells.js";
 import type { Stored } from "./child.js";
 

@@ -1,11 +1,10 @@
+import { basicCredentials, bearer, chooseSignIn, fixed, OAuth } from "../http/auth.js";
 import { HttpClient, type SignIn } from "../http/client.js";
 import { serviceAddress } from "../http/settings.js";
-import { basicCredentials, bearer, chooseSignIn, fixed, OAuth } from "../http/sign-in.js";
 import type { Activation } from "../kit/define-connector.js";
-import type { TableDefinition } from "../kit/table.js";
 import { SettingsError } from "../settings.js";
 import { Api } from "./api.js";
-import type { ZendeskSettings } from "./index.js";
+import type { ZendeskSettings } from "./settings.js";
 import { zendeskTables } from "./tables.js";
 import { Tickets } from "./tickets.js";
 
@@ -29,11 +28,7 @@ function signInOf(config: ZendeskSettings, address: string): SignIn {
   return new OAuth(`${address}/oauth/tokens`, config, () => ({ parameters, json: true, secrets: [clientSecret] }));
 }
 
-export async function openZendesk({
-  config,
-  signal,
-  onClose,
-}: Activation<ZendeskSettings>): Promise<readonly TableDefinition[]> {
+export async function openZendesk({ config, signal, onClose }: Activation<ZendeskSettings>) {
   const address = addressOf(config);
   const signIn = signInOf(config, address);
   const connect = () => {

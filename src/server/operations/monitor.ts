@@ -1,9 +1,9 @@
 import { metricsOf } from "../../live/insight.js";
 import type { ConnectorStatus, NotReady, ServerStatus, TriggerFigures } from "../../protocol/status.js";
+import { NEVER } from "../../util/abort.js";
 import { version } from "../../util/package.js";
 import type { PollObserver, SchedulerStats } from "../../workers/observer.js";
 import { PollMetrics } from "./poll-metrics.js";
-import { Probe } from "./probe.js";
 
 export interface MonitorDependencies {
   readonly engine: { readonly connectors: { status(): readonly ConnectorStatus[] } };
@@ -65,5 +65,44 @@ export class Monitor {
       ["live", live.status().state !== "failed"],
     ] as const;
     return checks.flatMap(([name, holds]) => (holds ? [] : [name]));
+  }
+}
+
+/** Kubernetes gives a probe one second by default. */
+const TIMEOUT_MS = 900;
+
+/** A check of something that may hang. Concurrent callers share one check. */
+class Probe {
+  readonly #check: (signal: AbortSignal) => Promise<void>;
+  readonly #waiting = new Set<(passed: boolean) => void>();
+  #checking = false;
+
+  constructor(check: (signal: AbortSignal) => Promise<void>) {
+    this.#check = check;
+  }
+
+  /** False if the check rejects, or does not end in time. */
+  passes(): Promise<boolean> {
+    return new Promise((resolve) => {
+      const finish = (passed: boolean) => {
+        clearTimeout(timer);
+        this.#waiting.delete(finish);
+        resolve(passed);
+      };
+      // An answer may have arrived while this process was busy, and timers run before it is read.
+      const timer = setTimeout(() => setImmediate(finish, false), TIMEOUT_MS);
+      this.#waiting.add(finish);
+      if (!this.#checking) void this.#checkOnce();
+    });
+  }
+
+  async #checkOnce(): Promise<void> {
+    this.#checking = true;
+    const passed = await this.#check(NEVER).then(
+      () => true,
+      () => false,
+    );
+    this.#checking = false;
+    for (const finish of this.#waiting) finish(passed);
   }
 }

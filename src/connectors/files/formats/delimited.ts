@@ -5,7 +5,7 @@ import { readDirectly } from "../text/direct.js";
 import { bytesAt, textOf, toUtf8 } from "../text/encoding.js";
 import { findLayout } from "../text/layout.js";
 import { isEmptyRow, type Quoting, RecordSplitter, type Row, trySplit } from "../text/records.js";
-import { tidy, UNTIDY, type Untidiness } from "../text/tidy.js";
+import { tidy, UNTIDY, type Untidiness } from "../typing/cells.js";
 import { typeCells } from "../typing/typed-table.js";
 
 const DELIMITERS = [",", ";", "\t", "|"];

@@ -1,7 +1,7 @@
 import { parse } from "lossless-json";
 import { messageOf } from "../../../protocol/errors.js";
 import { excerpt, Unreadable } from "../file-table.js";
-import { MAX_RECORD_LENGTH } from "../text/lines.js";
+import { MAX_RECORD_LENGTH } from "../text/records.js";
 
 /** A number as it was written. */
 export class JsonNumber {

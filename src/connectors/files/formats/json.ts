@@ -3,10 +3,10 @@ import { isNested, type SqlType } from "../../../protocol/sql-types.js";
 import { excerpt, type Format, Unreadable } from "../file-table.js";
 import { type SparseRow, writeCopy } from "../text/copy.js";
 import { bytesAt, textOf, toUtf8 } from "../text/encoding.js";
-import { withoutNulls } from "../text/tidy.js";
 import type { CellColumn } from "../typing/cells.js";
-import type { Family } from "../typing/readings.js";
+import { withoutNulls } from "../typing/cells.js";
 import { typeCells } from "../typing/typed-table.js";
+import type { Family } from "../typing/value-formats.js";
 import { isObject, type Json, JsonNumber, JsonSplitter, printJson } from "./json-records.js";
 import { Shape } from "./json-shape.js";
 

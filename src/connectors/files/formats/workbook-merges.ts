@@ -2,7 +2,7 @@ import { excerpt, Unreadable } from "../file-table.js";
 import type { ReadOptions } from "../settings.js";
 import { columnName, type Layout } from "../text/layout.js";
 import { cellOf, type Row } from "../text/records.js";
-import { marksOf } from "../typing/readings.js";
+import { marksOf } from "../typing/value-formats.js";
 import type { Cell, Sheet } from "./workbook-thread.js";
 
 // A merged cell's value is stored at its top left. Rows are numbered from 0 in a `Merge`, and from 1 in a `Row`.

@@ -1,5 +1,5 @@
 import type { ReadOptions } from "../settings.js";
-import { marksOf } from "../typing/readings.js";
+import { marksOf } from "../typing/value-formats.js";
 import type { Sheet } from "./workbook-thread.js";
 
 /** How to read the numbers of a column, which a sheet may hold as numbers, as strings, or as both. */

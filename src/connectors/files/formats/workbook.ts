@@ -1,13 +1,16 @@
+import { Worker } from "node:worker_threads";
+import { onAbort } from "../../../util/abort.js";
+import { entryPath } from "../../../util/entry.js";
+import { Semaphore } from "../../../util/semaphore.js";
 import { excerpt, type Format, Unreadable } from "../file-table.js";
 import { copyTable } from "../text/copy.js";
 import { findLayout } from "../text/layout.js";
 import { isEmptyRow, type Row } from "../text/records.js";
-import { tidy, UNTIDY } from "../text/tidy.js";
+import { tidy, UNTIDY } from "../typing/cells.js";
 import { typeCells } from "../typing/typed-table.js";
 import { repeatMerged, withMergedHeader, withoutCovered } from "./workbook-merges.js";
 import { planNumbers } from "./workbook-numbers.js";
-import type { Cell } from "./workbook-thread.js";
-import { readCells } from "./workbook-worker.js";
+import type { Cell, Sheet, SheetName, Task } from "./workbook-thread.js";
 
 const HEAD_ROWS = 200;
 const BATCH_ROWS = 2000;
@@ -81,4 +84,46 @@ function textOf(cell: Cell, date1904: boolean): string {
 
 function clockOf(instant: Date): string {
   return instant.toISOString().slice(11, 23).replace(".000", "");
+}
+
+const HEAP_MB = 1024;
+const workers = new Semaphore(2);
+
+/** For each workbook its sheets, or undefined if it cannot be opened. */
+export function readSheetNames(paths: readonly string[], signal: AbortSignal): Promise<(SheetName[] | undefined)[]> {
+  return inWorker({ paths }, signal);
+}
+
+/** The first visible sheet if none is named. Undefined if the workbook has no such sheet. */
+function readCells(path: string, sheet: string | undefined, signal: AbortSignal): Promise<Sheet | undefined> {
+  return inWorker({ path, sheet }, signal);
+}
+
+/**
+ * SheetJS parses a whole workbook in one synchronous call. In a thread of its own it can be stopped, its memory has a
+ * limit, and other queries go on.
+ */
+function inWorker<T>(task: Task, signal: AbortSignal): Promise<T> {
+  return workers.use(async () => {
+    const worker = new Worker(entryPath("connectors/files/formats/workbook-thread"), {
+      execArgv: [],
+      workerData: task,
+      resourceLimits: { maxOldGenerationSizeMb: HEAP_MB },
+    });
+    let stop = () => {};
+    try {
+      return await new Promise<T>((resolve, reject) => {
+        stop = onAbort(signal, () => reject(signal.reason));
+        worker.once("message", resolve);
+        worker.on("error", (error: NodeJS.ErrnoException) => {
+          const tooLarge = error.code === "ERR_WORKER_OUT_OF_MEMORY";
+          const cause = tooLarge ? `it needs more than ${HEAP_MB} MB of memory; save it as CSV` : error.message;
+          reject(new Unreadable(`it cannot be read as an Excel workbook: ${cause}`));
+        });
+      });
+    } finally {
+      stop();
+      await worker.terminate();
+    }
+  }, signal);
 }

@@ -1,9 +1,9 @@
 import { writeFile } from "node:fs/promises";
 import { quoteText } from "../../../duckdb/quote.js";
-import { excerpt, type Input, Unreadable } from "../file-table.js";
+import { excerpt, type Input, type Unit, Unreadable } from "../file-table.js";
 import type { ReadOptions } from "../settings.js";
 import { findFooter, suspectedTotals, TAIL_ROWS } from "./edges.js";
-import { type Layout, repeatsHeader, type Unit } from "./layout.js";
+import { type Layout, repeatsHeader } from "./layout.js";
 import { IF_QUOTES_ARE_TEXT, isEmptyRow, type Row, shown } from "./records.js";
 import { findTotals } from "./totals.js";
 

@@ -1,12 +1,11 @@
 import { stat } from "node:fs/promises";
 import { quoteText } from "../../../duckdb/quote.js";
 import type { ReadOptions } from "../settings.js";
+import type { Untidiness } from "../typing/cells.js";
 import { findFooter, suspectedTotals, TAIL_ROWS } from "./edges.js";
 import { wholeLines } from "./encoding.js";
 import type { Layout } from "./layout.js";
-import { CR, LF, QUOTE, RecordSplitter, trySplit } from "./records.js";
-import { countFields, mayBeSeveralRows } from "./stray-quotes.js";
-import type { Untidiness } from "./tidy.js";
+import { CR, countFields, LF, mayBeSeveralRows, QUOTE, RecordSplitter, trySplit } from "./records.js";
 
 const MAX_LINE_LENGTH = 2 << 20;
 const TAIL_BYTES = 1 << 16;

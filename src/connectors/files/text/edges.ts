@@ -1,7 +1,6 @@
 import type { ReadOptions } from "../settings.js";
 import { isBalance, type Layout, soleFamily } from "./layout.js";
-import { countLines } from "./lines.js";
-import { cellOf, filledIn, type Row } from "./records.js";
+import { cellOf, countLines, filledIn, type Row } from "./records.js";
 import { isLabelledTotal, isStatistic, isText, mayBeTotals } from "./totals.js";
 
 /** How many of a table's last rows are searched for notes and totals. */

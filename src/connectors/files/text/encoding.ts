@@ -3,7 +3,7 @@ import { createReadStream } from "node:fs";
 import { open, writeFile } from "node:fs/promises";
 import iconv from "iconv-lite";
 import { excerpt, type Input, Unreadable } from "../file-table.js";
-import { countLines, MAX_RECORD_LENGTH } from "./lines.js";
+import { countLines, MAX_RECORD_LENGTH } from "./records.js";
 
 const CHUNK_BYTES = 1 << 20;
 

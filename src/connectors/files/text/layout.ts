@@ -1,6 +1,6 @@
-import { Unreadable } from "../file-table.js";
+import { type Unit, Unreadable } from "../file-table.js";
 import type { ReadOptions } from "../settings.js";
-import { familyOfText, numberIn } from "../typing/readings.js";
+import { familyOfText, numberIn } from "../typing/value-formats.js";
 import { cellOf, filledIn, isEmptyRow, type Row, shown } from "./records.js";
 
 /** Where a table lies among the rows of a file or a sheet. */
@@ -13,9 +13,6 @@ export interface Layout {
   readonly head: readonly Row[];
   readonly header?: Row;
 }
-
-/** What a file's messages call its rows. */
-export type Unit = "line" | "row";
 
 const LOWEST_HEADER = 30;
 const YEAR = /^(19|20)\d\d$/;
@@ -165,12 +162,8 @@ const BALANCE = /balance|saldo|solde|kontostand/i;
 export function isBalance(row: Row, others: readonly Row[]): boolean {
   const [at = 0] = filledIn(row);
   if (!BALANCE.test(cellOf(row, at))) return false;
-  return (
-    soleFamily(
-      others.filter((other) => !BALANCE.test(cellOf(other, at))),
-      at,
-    ) === "date"
-  );
+  const entries = others.filter((other) => !BALANCE.test(cellOf(other, at)));
+  return soleFamily(entries, at) === "date";
 }
 
 function holdsUnits(row: Row, below: readonly Row[]): boolean {

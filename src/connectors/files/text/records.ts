@@ -1,7 +1,6 @@
 import { excerpt, Unreadable } from "../file-table.js";
 import type { ReadOptions } from "../settings.js";
-import { countLines, MAX_RECORD_LENGTH } from "./lines.js";
-import { mayBeSeveralRows } from "./stray-quotes.js";
+import { familyOfText } from "../typing/value-formats.js";
 
 /** A record of delimited text or a row of a sheet. A blank line has no cells, whereas `""` is one empty cell. */
 export interface Row {
@@ -19,13 +18,9 @@ export type Quoting = Partial<Pick<ReadOptions, "quote" | "escape">>;
 export const cellOf = (row: Row, at: number) => row.cells[at]?.trim() ?? "";
 /** The positions of the cells that are not empty. */
 export const filledIn = (row: Row) => row.cells.flatMap((_, at) => (cellOf(row, at) ? [at] : []));
+export const filledCells = (row: Row) => filledIn(row).map((at) => cellOf(row, at));
 /** A row as a message shows it. */
-export const shown = (row: Row) =>
-  excerpt(
-    filledIn(row)
-      .map((at) => cellOf(row, at))
-      .join(", "),
-  );
+export const shown = (row: Row) => excerpt(filledCells(row).join(", "));
 
 export function isEmptyRow(row: Row): boolean {
   return row.cells.every((cell) => cell.trim() === "");
@@ -178,4 +173,38 @@ export class RecordSplitter {
   #error(message: string, fix = IF_QUOTES_ARE_TEXT): Unreadable {
     return new Unreadable(this.#quoting ? `${message}; ${fix}` : message, `line ${this.#line}`);
   }
+}
+
+/** The longest line or record. An unclosed quote would otherwise draw the whole file into memory. */
+export const MAX_RECORD_LENGTH = 64 << 20;
+
+export function countLines(text: string): number {
+  return text.match(/\r\n?|\n/g)?.length ?? 0;
+}
+
+/**
+ * Whether a record that spans lines may be as many rows, which two quotes meant as text have joined: ditto marks, or
+ * one that opens a title and one that stands for inches. `fields` is how many it has as a single record.
+ */
+export function mayBeSeveralRows(record: string, delimiter: string, fields: number): boolean {
+  const lines = record.split(record.includes("\n") ? "\n" : "\r").filter((line) => line !== "" && line !== "\r");
+  const width = countFields(lines[0] ?? "", delimiter);
+  if (lines.length < 2 || width < fields || lines.some((line) => countFields(line, delimiter) !== width)) return false;
+  const [first = [], ...others] = lines.map((line) => line.split(delimiter));
+
+  if ([first, ...others].flat().every((cell) => !cell.includes('"') || cell.trim() === '"')) return true;
+  // Besides ditto marks: prose has commas, but neither tabs nor a value of the column's kind at the same place in each line.
+  if (delimiter === "\t" && first.length > 1) return true;
+  // A space after the delimiter is prose too, as in `Via Roma, 5`.
+  return first.some((cell, at) => {
+    const family = familyOfText(cell.trim());
+    const isValue = (text = "") => !text.startsWith(" ") && familyOfText(text.trim()) === family;
+    return family && isValue(cell) && others.every((cells) => isValue(cells[at]));
+  });
+}
+
+export function countFields(line: string, delimiter: string): number {
+  let count = 1;
+  for (let at = line.indexOf(delimiter); at >= 0; at = line.indexOf(delimiter, at + 1)) count++;
+  return count;
 }

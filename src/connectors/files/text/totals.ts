@@ -1,6 +1,6 @@
-import { familyOfText, marksOf, numberIn } from "../typing/readings.js";
+import { familyOfText, marksOf, numberIn } from "../typing/value-formats.js";
 import { PLACEHOLDER } from "./layout.js";
-import { cellOf, filledIn, type Row } from "./records.js";
+import { cellOf, filledCells, type Row } from "./records.js";
 
 const TOTAL =
   "(?:grand |sub-? ?)?totals?|sum|(?:gesamt|zwischen|end)?summe|(?:ins)?gesamt(?:betrag)?|totale|(?:sub|eind)?totaal|totalt|totaux|" +
@@ -28,7 +28,7 @@ const isTotalWord = (cell: string) => TOTAL_LABEL.test(cell) || VAGUE_LABEL.test
 
 /** Whether a row is one such label and then figures. */
 function isLabelled(row: Row, label: RegExp): boolean {
-  const [first = "", ...others] = filledIn(row).map((at) => cellOf(row, at));
+  const [first = "", ...others] = filledCells(row);
   if (!label.test(first)) return false;
   return others.some(isFigure) && others.every((cell) => isFigure(cell) || PLACEHOLDER.test(cell));
 }
@@ -42,7 +42,7 @@ export function mayBeTotals(row: Row, head: readonly Row[]): boolean {
   const label = labelOf(row);
   if (TOTAL_LABEL.test(label)) return true;
   // Beside a vaguer label or none, a date or a second text makes it a record. So does an id before the label.
-  const cells = filledIn(row).map((at) => cellOf(row, at));
+  const cells = filledCells(row);
   const figures = label ? cells.slice(1) : cells;
   if (!figures.every((cell) => isFigure(cell) || PLACEHOLDER.test(cell))) return false;
   if (label) return VAGUE_LABEL.test(label);

@@ -2,8 +2,17 @@ import type { SqlType } from "../../../protocol/sql-types.js";
 import type { Input } from "../file-table.js";
 import type { ReadOptions } from "../settings.js";
 import type { CellColumn, Cells } from "./cells.js";
-import { type Family, formattedDate, marksOf, matches, numberIn, READINGS, type Reading, readAs } from "./readings.js";
 import { candidateTypes, exists, fits, measures } from "./types.js";
+import {
+  type Family,
+  formattedDate,
+  marksOf,
+  matches,
+  numberIn,
+  READINGS,
+  type Reading,
+  readAs,
+} from "./value-formats.js";
 
 /** What all of a column's values have in common. */
 export interface Inferred {

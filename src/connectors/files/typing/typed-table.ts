@@ -12,8 +12,8 @@ import {
 } from "../file-table.js";
 import type { CellColumn, Cells } from "./cells.js";
 import { type Inferred, infer, readingsFor } from "./infer.js";
-import { DECLARED_READINGS, formattedDate, type Reading, readAs, withoutCurrency } from "./readings.js";
 import { familyOfType, fits } from "./types.js";
+import { DECLARED_READINGS, formattedDate, type Reading, readAs, withoutCurrency } from "./value-formats.js";
 
 interface TypedColumn {
   readonly name: string;

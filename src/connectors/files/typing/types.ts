@@ -1,5 +1,5 @@
 import { decimalShape, integerRange, type SqlType, TIMESTAMPTZ } from "../../../protocol/sql-types.js";
-import type { Family } from "./readings.js";
+import type { Family } from "./value-formats.js";
 
 // Every `plain` here is SQL for a value in its family's plain spelling: -12.50, 2026-01-31 09:30:00+01:00.
 

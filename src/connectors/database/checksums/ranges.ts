@@ -1,6 +1,6 @@
 // How a table's rows are dealt into ranges, so that a few changed rows make few rows worth fetching.
 import { sql } from "kysely";
-import { type Dialect, numeral, type Sql } from "./dialect.js";
+import { type Dialect, numeral, type Sql } from "../sql/dialect.js";
 
 /** Beyond this many, planning the index scans costs more than reading the table. */
 const MAX_SPANS = 2000;

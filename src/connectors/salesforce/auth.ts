@@ -1,8 +1,8 @@
 import { createPrivateKey, type KeyObject, sign } from "node:crypto";
+import { bearer, chooseSignIn, type Grant, OAuth } from "../http/auth.js";
 import type { SignIn } from "../http/client.js";
 import { textAt } from "../http/json.js";
 import { serviceAddress } from "../http/settings.js";
-import { bearer, chooseSignIn, type Grant, OAuth } from "../http/sign-in.js";
 import { SettingsError } from "../settings.js";
 import type { Config } from "./settings.js";
 

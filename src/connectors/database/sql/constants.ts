@@ -1,5 +1,5 @@
-import type { Constant, Expr } from "../../plan/expr.js";
-import { decimalShape, integerRange, isFloat, type SqlType, TIMESTAMPTZ, widens } from "../../protocol/sql-types.js";
+import type { Constant, Expr } from "../../../plan/expr.js";
+import { decimalShape, integerRange, isFloat, type SqlType, TIMESTAMPTZ, widens } from "../../../protocol/sql-types.js";
 import { refuse } from "./dialect.js";
 
 export const isExactNumber = (type: SqlType): boolean => !!(integerRange(type) ?? decimalShape(type));

@@ -3,9 +3,7 @@ import { NEVER, untilAborted } from "../../util/abort.js";
 import { SettingsError } from "../settings.js";
 import { type Credentials, HttpClient, type SignIn } from "./client.js";
 import { type Json, textAt } from "./json.js";
-import { type HttpLimits, serviceAddress } from "./settings.js";
-
-export const HEADER_VALUE = /^[\t\x20-\x7e]*$/;
+import { HEADER_VALUE, type HttpLimits, serviceAddress } from "./settings.js";
 
 export function fixed(credentials: Credentials): SignIn {
   return { credentials: async () => credentials };

@@ -1,8 +1,7 @@
 import { httpSettings } from "../http/settings.js";
-import { defineConnector } from "../kit/define-connector.js";
 import { type SettingValues, setting } from "../settings.js";
 
-const settings = {
+export const zendeskSettings = {
   subdomain: setting.text({ description: "The account: acme for acme.zendesk.com.", env: "ZENDESK_SUBDOMAIN" }),
   baseUrl: setting.url({ description: "The account's address. It overrides subdomain.", env: "ZENDESK_URL" }),
   clientId: setting.text({ description: "The identifier of an OAuth client.", env: "ZENDESK_CLIENT_ID" }),
@@ -27,12 +26,4 @@ const settings = {
   ...httpSettings,
 };
 
-export type ZendeskSettings = SettingValues<typeof settings>;
-
-export const zendesk = defineConnector({
-  kind: "zendesk",
-  description: "The tickets, comments, users, organizations and groups of a Zendesk account.",
-  config: settings,
-  concurrency: (config) => config.concurrency,
-  tables: async (activation) => (await import("./open.js")).openZendesk(activation),
-});
+export type ZendeskSettings = SettingValues<typeof zendeskSettings>;

@@ -1,5 +1,5 @@
 import { sql } from "kysely";
-import type { Dialect, Sql } from "./dialect.js";
+import type { Dialect, Sql } from "../sql/dialect.js";
 import type { Ask, Hashes, Hashing } from "./hashing.js";
 import { type Key, mostRanges, type Ranges, rangeCount, rangeOf, stillServe, stretches, within } from "./ranges.js";
 

@@ -1,8 +1,9 @@
 import { DummyDriver, Kysely, type Dialect as KyselyDialect, type RawBuilder, sql } from "kysely";
-import type { Comparison, Expr } from "../../plan/expr.js";
-import type { SortKey } from "../../plan/plan.js";
-import type { SqlType } from "../../protocol/sql-types.js";
-import type { Table } from "../contract.js";
+import type { Comparison, Expr } from "../../../plan/expr.js";
+import type { SortKey } from "../../../plan/plan.js";
+import { messageOf } from "../../../protocol/errors.js";
+import type { SqlType } from "../../../protocol/sql-types.js";
+import type { Table } from "../../contract.js";
 
 export type Sql = RawBuilder<unknown>;
 
@@ -147,4 +148,32 @@ export function describedTable(
     columns: columns.map(({ name, type, description }) => ({ name, type, ...(description ? { description } : {}) })),
     stored: new Map(columns.map((column) => [column.name, column])),
   };
+}
+
+/** The field that the call takes from a date or a timestamp, if it is one that databases agree on. */
+export function datePart({ name, args }: Call): string | undefined {
+  const isInstant = args.length === 1 && /^(DATE|TIMESTAMP|TIMESTAMP WITH TIME ZONE)$/.test(args[0]?.type ?? "");
+  return isInstant && ["year", "quarter", "month", "day"].includes(name) ? name : undefined;
+}
+
+/** The arguments of a `substring` after the text, if they are positive constants. Databases differ on the rest. */
+export function substringRange({ name, args }: Call): Sql | undefined {
+  const bounds = args.slice(1).map((arg) => (arg.kind === "constant" ? (arg.value ?? "") : ""));
+  const plain = bounds.length > 0 && bounds.every((bound) => /^[1-9]\d{0,8}$/.test(bound));
+  return plain && (name === "substring" || name === "substr") ? sql.join(bounds.map(numeral)) : undefined;
+}
+
+// A SELECT cannot raise an error of its own. So it provokes one that quotes a text, with our message between marks.
+export const MISFIT_START = "<<misfit ";
+export const MISFIT_END = " misfit>>";
+
+/** The start of the message for a value that its column's type cannot hold. */
+export function misfitText(label: string, type: SqlType, advice?: string): string {
+  return `column ${label} holds a value that does not fit ${type}${advice ? ` (${advice})` : ""}`;
+}
+
+/** The error with our own message, if a statement provoked it. Databases cut long messages short. */
+export function unwrapMisfit(error: unknown): unknown {
+  const [, quoted] = messageOf(error).split(MISFIT_START);
+  return quoted === undefined ? error : new Error(quoted.split(MISFIT_END)[0]?.slice(0, 400));
 }

@@ -1,9 +1,8 @@
 import { httpSettings } from "../http/settings.js";
-import { defineConnector } from "../kit/define-connector.js";
 import { type SettingValues, setting } from "../settings.js";
 import { authSchema, headersSchema, tablesSchema } from "./declaration.js";
 
-const settings = {
+export const restSettings = {
   baseUrl: setting.url({ description: "What every table's path is added to.", required: true }),
   tables: setting.json(tablesSchema, {
     description: "The tables by name, each with its path, columns and paging.",
@@ -19,12 +18,4 @@ const settings = {
   ...httpSettings,
 };
 
-export type RestSettings = SettingValues<typeof settings>;
-
-export const rest = defineConnector({
-  kind: "rest",
-  description: "Any JSON service over HTTP, from settings alone.",
-  config: settings,
-  concurrency: (config) => config.concurrency,
-  tables: async (activation) => (await import("./open.js")).openRest(activation),
-});
+export type RestSettings = SettingValues<typeof restSettings>;

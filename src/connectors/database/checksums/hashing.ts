@@ -1,4 +1,4 @@
-import type { DatabaseTable, Sql, Term } from "./dialect.js";
+import type { DatabaseTable, Sql, Term } from "../sql/dialect.js";
 
 /** Runs a SELECT in the comparison's transaction. Its values must need no escapes, and NULL is undefined. */
 export type Ask = (select: Sql) => Promise<(string | undefined)[][]>;

@@ -1,13 +1,13 @@
 import { sql } from "kysely";
-import { columnsIn } from "../../plan/expr.js";
-import { integerRange } from "../../protocol/sql-types.js";
-import type { Batch, Comparison, ScanRequest } from "../contract.js";
-import type { DatabaseTable, Dialect, Sql } from "./dialect.js";
+import { columnsIn } from "../../../plan/expr.js";
+import { integerRange } from "../../../protocol/sql-types.js";
+import type { Batch, Comparison, ScanRequest } from "../../contract.js";
+import type { DatabaseTable, Dialect, Sql } from "../sql/dialect.js";
+import { scanParts } from "../sql/scans.js";
+import type { Statement } from "../sql/statement.js";
 import type { Ask, Hashing } from "./hashing.js";
 import { allOf, type Checksums, differences, firstChecksums, nextChecksums, rowsIn, serves } from "./range-sums.js";
 import { type Key, rangeOf, within } from "./ranges.js";
-import { scanParts } from "./scans.js";
-import type { Transaction } from "./transaction.js";
 
 /** With more of the rows in changed ranges, one plain read is quicker than picking them out. */
 const MAX_CHANGED_SHARE = 0.5;
@@ -25,7 +25,7 @@ interface Note extends Checksums {
 interface Surroundings {
   readonly dialect: Dialect;
   readonly hashing: Hashing;
-  readonly transaction: Transaction;
+  readonly transaction: { read(write: () => Statement, signal: AbortSignal): AsyncIterable<Batch> };
 }
 
 export function whyNoChecksums(hashing: Hashing, table: DatabaseTable): string | undefined {

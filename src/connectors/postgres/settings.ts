@@ -1,8 +1,7 @@
-import { defineSource } from "../connector.js";
 import { serverSettings } from "../database/settings.js";
 import { type SettingValues, setting } from "../settings.js";
 
-const settings = {
+export const postgresSettings = {
   ...serverSettings("postgres", "PGPASSWORD"),
   numericScale: setting.integer({
     description:
@@ -16,11 +15,4 @@ const settings = {
   }),
 };
 
-export type PostgresSettings = SettingValues<typeof settings>;
-
-export const postgres = defineSource({
-  kind: "postgres",
-  description: "The tables and views of a PostgreSQL database, in all its schemas.",
-  settings,
-  open: async (values, context) => (await import("./source.js")).openPostgres(values, context),
-});
+export type PostgresSettings = SettingValues<typeof postgresSettings>;

@@ -1,11 +1,11 @@
 import { sql } from "kysely";
-import { columnsIn, type Expr } from "../../plan/expr.js";
-import type { ScanRequest, Support, Table } from "../contract.js";
+import { columnsIn, type Expr } from "../../../plan/expr.js";
+import type { ScanRequest, Support, Table } from "../../contract.js";
 import { uncast } from "./constants.js";
 import type { DatabaseTable, Dialect, Sql } from "./dialect.js";
 import { chain, ExpressionWriter, isConstant, MIRRORED } from "./expressions.js";
-import { findsByIndex } from "./lists.js";
-import { attempt, columnTerm, compileWithinLimits, type Statement, tableName } from "./statement.js";
+import { selectFrom } from "./query-block.js";
+import { attempt, columnTerm, compileWithinLimits, findsByIndex, type Statement, tableName } from "./statement.js";
 
 const ALIAS = "t";
 
@@ -38,13 +38,9 @@ export function scanParts(dialect: Dialect, { table, columns, predicates }: Scan
 export function scanStatement(dialect: Dialect, request: ScanRequest): Statement {
   const { table, limit } = request;
   const { outputs, from, conditions, columns } = scanParts(dialect, request);
-  const clauses = [
-    sql`SELECT ${sql.join(outputs)} FROM ${from}`,
-    ...(conditions.length > 0 ? [sql`WHERE ${sql.join(conditions, sql` AND `)}`] : []),
-    ...(limit === undefined ? [] : [sql`LIMIT ${sql.lit(Math.min(limit, Number.MAX_SAFE_INTEGER))}`]),
-  ];
+  const slice = limit === undefined ? undefined : { limit: Math.min(limit, Number.MAX_SAFE_INTEGER), offset: 0 };
   return {
-    text: dialect.compile(sql.join(clauses, sql` `)),
+    text: dialect.compile(selectFrom({ from: [from], where: conditions, slice }, outputs)),
     columns,
     tables: [table as DatabaseTable],
     findsByIndex: findsByIndex(table as DatabaseTable, request.predicates),

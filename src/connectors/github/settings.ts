@@ -1,8 +1,7 @@
 import { httpSettings, NOT_FOUND } from "../http/settings.js";
-import { defineConnector } from "../kit/define-connector.js";
 import { type SettingValues, setting } from "../settings.js";
 
-const settings = {
+export const githubSettings = {
   token: setting.text({
     description: "An access token. Without one, only public data can be read.",
     secret: true,
@@ -20,12 +19,4 @@ const settings = {
   ...httpSettings,
 };
 
-export type GithubSettings = SettingValues<typeof settings>;
-
-export const github = defineConnector({
-  kind: "github",
-  description: "Repositories, issues, pull requests, releases and workflow runs on GitHub.",
-  config: settings,
-  concurrency: (config) => config.concurrency,
-  tables: async (activation) => (await import("./open.js")).openGithub(activation),
-});
+export type GithubSettings = SettingValues<typeof githubSettings>;

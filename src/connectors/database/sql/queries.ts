@@ -1,16 +1,13 @@
 import { sql } from "kysely";
-import { columnsIn, type Expr, partsOf } from "../../plan/expr.js";
-import { expressionsOf, nodesOf, type Plan, type PlanOf, type Query } from "../../plan/plan.js";
-import { assertNever } from "../../protocol/errors.js";
-import { isFloat } from "../../protocol/sql-types.js";
-import { writeAggregate } from "./aggregates.js";
-import { type Block, selectFrom } from "./block.js";
+import { columnsIn, type Expr, partsOf } from "../../../plan/expr.js";
+import { expressionsOf, nodesOf, type Plan, type PlanOf, type Query } from "../../../plan/plan.js";
+import { assertNever } from "../../../protocol/errors.js";
+import { isFloat } from "../../../protocol/sql-types.js";
 import { uncast } from "./constants.js";
 import { type DatabaseTable, type Dialect, refuse, type Sql, type Term } from "./dialect.js";
-import { chain, ExpressionWriter } from "./expressions.js";
-import { type Link, linksOf, requireQuickJoin } from "./joins.js";
-import { findsByIndex } from "./lists.js";
-import { columnTerm, compileWithinLimits, type Statement, tableName } from "./statement.js";
+import { chain, ExpressionWriter, writeAggregate } from "./expressions.js";
+import { type Block, type Link, linksOf, requireQuickJoin, selectFrom } from "./query-block.js";
+import { columnTerm, compileWithinLimits, findsByIndex, type Statement, tableName } from "./statement.js";
 
 /** MySQL joins at most 61 tables and SQLite 64, counting those under views. */
 const MAX_TABLES = 30;

@@ -1,8 +1,7 @@
-import { defineSource } from "../connector.js";
 import { serverSettings } from "../database/settings.js";
 import { type SettingValues, setting } from "../settings.js";
 
-const settings = {
+export const mysqlSettings = {
   ...serverSettings("mysql", "MYSQL_PWD"),
   tinyIntAsBoolean: setting.boolean({
     description: "Whether TINYINT(1), which is how MySQL stores BOOLEAN, is read as BOOLEAN or as a number.",
@@ -14,11 +13,4 @@ const settings = {
   }),
 };
 
-export type MysqlSettings = SettingValues<typeof settings>;
-
-export const mysql = defineSource({
-  kind: "mysql",
-  description: "The tables and views of a MySQL or MariaDB server. Its other databases are schemas.",
-  settings,
-  open: async (values, context) => (await import("./source.js")).openMysql(values, context),
-});
+export type MysqlSettings = SettingValues<typeof mysqlSettings>;
