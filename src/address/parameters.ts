@@ -18,7 +18,7 @@ export const SERVER_CONTEXT: UrlContext = { locate: async (path) => path, env: p
 export interface UrlSyntax {
   readonly product: string;
   readonly schemes: readonly string[];
-  /** Beyond those of every database. */
+  /** The parameters beyond those that every database has. */
   readonly parameters: readonly string[];
   /** Parameters that its own client has and that cannot be honoured, each with what to do in its place. */
   readonly unsupported?: Readonly<Record<string, string>>;
@@ -50,7 +50,7 @@ export const fold = (word: string) => word.toLowerCase().replace(/[-_]/g, "");
 
 /** The settings of a URL under libpq's names, wherever in the URL they stand. An empty value counts as none. */
 export class Parameters extends Map<string, string> {
-  /** Those that `allowsUnknown` let through, by their names as written. */
+  /** The parameters that `allowsUnknown` let through, by their names as written. */
   readonly unknown = new Map<string, string>();
 
   readonly #given: [name: string, value: string][] = [];
@@ -78,8 +78,8 @@ export class Parameters extends Map<string, string> {
     return chosen;
   }
 
-  flag(name: string, usual: boolean): boolean {
-    if (!this.has(name)) return usual;
+  flag(name: string, fallback: boolean): boolean {
+    if (!this.has(name)) return fallback;
     return ["1", "true"].includes(this.choice(name, ["1", "0", "true", "false"]));
   }
 
@@ -90,10 +90,10 @@ export class Parameters extends Map<string, string> {
     return Number(text) > 0 ? Math.min(1000 * Number(text), 2 ** 31 - 1) : undefined;
   }
 
-  onlyHost(usualPort: number): Host {
+  onlyHost(defaultPort: number): Host {
     const host = this.get("host") ?? "localhost";
     if (host.includes(",")) throw new AddressError(`a ${this.scheme}:// URL takes one host`);
-    return { host, port: parsePort(this.get("port"), usualPort) };
+    return { host, port: parsePort(this.get("port"), defaultPort) };
   }
 }
 

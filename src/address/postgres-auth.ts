@@ -4,7 +4,7 @@ import { AddressError } from "./url.js";
 
 const METHODS = ["none", "password", "md5", "scram-sha-256", "gss", "sspi", "oauth"];
 
-/** How a server may have the client sign in. */
+/** The authentication methods that the client accepts from a server. */
 export interface AuthPolicy {
   readonly methods: readonly string[];
   readonly channelBinding: "prefer" | "require" | "disable";

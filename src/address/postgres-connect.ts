@@ -8,7 +8,7 @@ import { enforceAuthPolicy } from "./postgres-auth.js";
 import { explainFailure, type TlsOptions, tlsOptions } from "./tls.js";
 import { isSocket, showHost } from "./url.js";
 
-/** A client that has signed in. */
+/** An authenticated client. */
 export interface PostgresSession {
   readonly client: pg.Client;
   /** What the server last reported for parameters such as `server_encoding`. */
@@ -26,7 +26,7 @@ export interface ConnectOptions {
   onSocket?(socket: Socket): void;
 }
 
-const CANCEL_TIME_LIMIT_MS = 5000;
+const CANCEL_TIMEOUT_MS = 5000;
 /** The server is starting, stopping, or a standby that takes no connections. */
 const CANNOT_CONNECT_NOW = "57P03";
 const NO_TLS = "The server does not support SSL connections";
@@ -218,15 +218,15 @@ async function whyNotOfKind(client: pg.Client, kind: SessionKind): Promise<strin
   return kind.startsWith("read") ? `the session is ${access}` : `the server is a ${role}`;
 }
 
-/** The request is encrypted as the session is. The server hangs up once it has passed it on. */
+/** The request is encrypted as the session is. The server disconnects once it has passed the request on. */
 function cancel(config: pg.ClientConfig, { processID, secretKey }: Client): Promise<void> {
   const { host = "", port = 0, ssl, sslnegotiation } = config as pg.ClientConfig & { sslnegotiation: string };
   const { connection } = new pg.Client(config) as Client;
   const send = () => connection.cancel(processID, secretKey);
-  const hangUp = () => connection.stream.destroy();
-  const timer = setTimeout(hangUp, CANCEL_TIME_LIMIT_MS);
+  const disconnect = () => connection.stream.destroy();
+  const timer = setTimeout(disconnect, CANCEL_TIMEOUT_MS);
   return new Promise<void>((resolve) => {
-    connection.on("error", hangUp).once("end", resolve).once("sslconnect", send);
+    connection.on("error", disconnect).once("end", resolve).once("sslconnect", send);
     connection.once("connect", () => (ssl ? sslnegotiation === "direct" || connection.requestSsl() : send()));
     if (isSocket(host)) connection.connect(`${host}/.s.PGSQL.${port}`);
     else connection.connect(port, host);

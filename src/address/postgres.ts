@@ -23,12 +23,12 @@ export interface PostgresAddress {
   readonly sessionKind: SessionKind;
   readonly user: string;
   readonly database: string;
-  /** Called if the host asks for one. Rejects if there is none. */
+  /** Called if the host asks for a password. Rejects if there is none. */
   password(host: Host): Promise<string>;
   readonly auth: AuthPolicy;
   readonly tls: Tls;
   readonly sslNegotiation: "postgres" | "direct";
-  /** For each host. Zero is no limit. */
+  /** The connection timeout for each host. Zero is no limit. */
   readonly timeoutMs: number;
   /** Undefined for no TCP keep-alives. */
   readonly keepAliveMs: number | undefined;

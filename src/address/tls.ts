@@ -68,8 +68,8 @@ export function modeOf(parameters: Parameters): Mode | undefined {
 }
 
 /** What the TLS parameters mean, for every kind of database. Throws if they conflict or their files are unusable. */
-export async function parseTls(parameters: Parameters, usual: Mode, context: UrlContext): Promise<Tls> {
-  const mode = modeOf(parameters) ?? usual;
+export async function parseTls(parameters: Parameters, fallback: Mode, context: UrlContext): Promise<Tls> {
+  const mode = modeOf(parameters) ?? fallback;
   refuseDroppedVerification(parameters, mode);
   const root = parameters.get("sslrootcert");
   if (root === "system" && mode !== "verify-full")
@@ -161,7 +161,7 @@ export async function tlsOptions({ verify, sendsName, load }: Tls, host: string)
 
 export type TlsOptions = Awaited<ReturnType<typeof tlsOptions>>;
 
-/** The reason that a connection failed, with the way out if that was the server's certificate. */
+/** The reason that a connection failed, with advice if that was the server's certificate. */
 export function explainFailure(error: unknown): string {
   const message = messageOf(error).trim();
   if (/self.signed certificate|unable to (get|verify) .*certificate/.test(message))

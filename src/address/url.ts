@@ -13,9 +13,9 @@ export interface UrlParts {
   readonly password: string;
   /** At least one. */
   readonly hosts: readonly Readonly<{ host: string; port: string }>[];
-  /** Without its first slash. Not decoded. */
+  /** Without its first slash. Still percent-encoded. */
   readonly path: string;
-  /** Not decoded. */
+  /** Still percent-encoded. */
   readonly query: readonly (readonly [name: string, value: string])[];
 }
 
@@ -92,8 +92,8 @@ export function showHost({ host, port }: Host): string {
   return isSocket(host) ? host : `${host.includes(":") ? `[${host}]` : host}:${port}`;
 }
 
-export function parsePort(text: string | undefined, usual: number): number {
-  const port = !text ? usual : /^\s*\d+\s*$/.test(text) ? Number(text) : 0;
+export function parsePort(text: string | undefined, fallback: number): number {
+  const port = !text ? fallback : /^\s*\d+\s*$/.test(text) ? Number(text) : 0;
   if (port < 1 || port > 65535) throw new AddressError("the URL has an invalid port");
   return port;
 }

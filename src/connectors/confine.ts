@@ -47,7 +47,7 @@ async function resolveLinks(path: string): Promise<{ real: string; failure?: Nod
   }
 }
 
-/** The longest that a file system's clock may stand still, judging by a time that it gave. */
+/** The resolution of a file system's timestamps, judging by one of them. */
 export function tickMsOf(timeNs: bigint): number {
   return timeNs % 10_000_000n === 0n ? 2020 : 20;
 }

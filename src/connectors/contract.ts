@@ -50,7 +50,7 @@ export type Batch =
 
 /** How a scan's rows differ from those of an earlier scan. Each row is in one range, which is known by a BIGINT. */
 export interface Comparison {
-  /** The source's own note of the rows as they are now, for the next comparison. */
+  /** The source's opaque state for these rows, to pass to the next comparison. */
   readonly checksums: unknown;
   /** Every other range has the rows that it had. Undefined if all rows are to be replaced. */
   readonly changed: readonly string[] | undefined;
@@ -89,15 +89,15 @@ export interface CachePolicy {
 /** What one query is about to read from a source. */
 export interface Reads {
   readonly scanned: readonly Table[];
-  /** Whether it also has the source run a query. */
+  /** Whether the query also pushes a whole query down to the source. */
   readonly runs: boolean;
-  /** Those that it scans, and those of the queries. */
+  /** The scanned tables, and the tables of the queries that the source runs. */
   readonly tables?: readonly Table[];
 }
 
 /** An active connector. The engine adds the connector's name to whatever its methods throw, and removes secrets. */
 export interface Source {
-  /** Its tables are files that the engine reads in place: listing them is cheap, and sending them keys is of no use. */
+  /** The tables are files that the engine reads in place: listing is cheap, and pushing join keys down is useless. */
   readonly local?: boolean;
   /** The most scans that one query runs at a time for the values of required columns. Default: 8. */
   readonly concurrency?: number;
@@ -110,7 +110,7 @@ export interface Source {
    * registered query resolved to: a source that infers its types gives those columns these types again.
    */
   describe(name: TableName, signal: AbortSignal, keep?: readonly Column[]): Promise<Table | undefined>;
-  /** Asked for when a join is planned. It throws only if `signal` aborts. */
+  /** Called when a join is planned. Throws only if `signal` aborts. */
   statistics?(table: Table, signal: AbortSignal): Promise<TableStatistics>;
   support(table: Table, predicate: Expr): Support;
   /**
@@ -122,11 +122,11 @@ export interface Source {
   showScan?(request: ScanRequest): string;
   /** Accepts a query over its own tables only if its answer there is exactly the engine's. */
   translate?(query: Query): Translation;
-  /** The same for a query with `parameterConstant`s, if it can run that in one round trip. */
+  /** Like `translate`, for a query with `parameterConstant`s that the source can run in one round trip. */
   prepare?(query: Query): Lookup | undefined;
   /**
-   * A cheap mark of the state of tables that were described earlier, or undefined if the source cannot be certain. If two are equal, any read made
-   * between them gave what it would give now.
+   * A cheap version token for tables that were described earlier, or undefined if the source cannot be certain. If
+   * two tokens are equal, any read made between them gave what it would give now.
    */
   version?(tables: readonly Table[], signal: AbortSignal): Promise<string | undefined>;
   /** Why `Reader.compare` does not take the table, if it does not. A source without this member takes none. */
@@ -136,11 +136,11 @@ export interface Source {
   close(): Promise<void>;
 }
 
-/** What the server lends to a connector. */
+/** The server's resources that a connector may use. */
 export interface SourceContext {
-  /** The name that it is being activated under. */
+  /** The name that the connector is being activated under. */
   readonly name: string;
-  /** Aborts when the activation is given up. */
+  /** Aborts when the activation is abandoned. */
   readonly signal: AbortSignal;
   readonly files: FileAccess;
   /** The keys of the settings whose values come from the server's configuration, and not from a client. */

@@ -14,10 +14,10 @@ export type Found = readonly (readonly (string | null)[])[];
 /** `changed`: it failed, or a table is not as it was described. `large`: too many rows. `unfit`: it cannot send a value. */
 export type Declined = "changed" | "large" | "unfit";
 
-/** Random, so that no query can spell it. It starts as a date does, so that it passes for a value of any type. */
+/** Starts a placeholder. Random, so that no query can contain it; led by a date, so that it passes for any type. */
 export const PARAMETER_MARK = `0000-00-00 ${randomUUID()} `;
 
-/** Stands for a parameter in a query to prepare. It is only ever compared with a column of the same type. */
+/** A placeholder for a parameter in a query to prepare. It is only ever compared with a column of the same type. */
 export function parameterConstant(index: number, type: SqlType): Constant {
   return { kind: "constant", type, value: `${PARAMETER_MARK}${index}` };
 }

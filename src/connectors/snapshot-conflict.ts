@@ -4,6 +4,6 @@
  */
 export class SnapshotConflict extends Error {}
 
-/** Also true of the error that names the connector of a conflict. */
+/** Also true of an error that wraps a conflict to add the connector's name. */
 export const isSnapshotConflict = (error: unknown): boolean =>
   error instanceof SnapshotConflict || (error instanceof Error && error.cause instanceof SnapshotConflict);

@@ -15,7 +15,7 @@ export interface DatabaseSettings {
   readonly directories?: readonly string[];
   /** Where work that outgrows `memoryBytes` goes. With none, such work fails. */
   readonly spillDirectory?: string;
-  /** How much may go there. Default: 90% of the free space. */
+  /** The most bytes that may spill. Default: 90% of the free space. */
   readonly spillBytes?: number | undefined;
   readonly memoryBytes?: number | undefined;
   readonly threads?: number | undefined;
@@ -26,11 +26,11 @@ export interface DatabaseSettings {
 export interface RunOptions {
   /** Aborting interrupts the statement, which then throws the signal's reason. */
   readonly signal?: AbortSignal;
-  /** The value of `now()` and its kin. Default: the present. */
+  /** The value of `now()` and the other clock functions. Default: the current time. */
   readonly now?: Date | undefined;
 }
 
-/** What the binder makes of a statement. If it cannot tell some parameter's type, there may be no columns. */
+/** A bound statement's columns and parameters. If some parameter's type is unknown, there may be no columns. */
 export interface Shape {
   readonly columns: readonly Readonly<{ name: string; structure: Structure }>[];
   readonly parameters: ReadonlyMap<string, SqlType | undefined>;

@@ -3,7 +3,7 @@ import type { SqlType } from "../protocol/sql-types.js";
 import { duckdb } from "./library.js";
 import { quoteName } from "./quote.js";
 
-/** A type taken apart. */
+/** A type with its nested parts. */
 export type Structure = Readonly<
   { type: SqlType } & (
     | { kind: "scalar" }

@@ -16,7 +16,7 @@ export interface Connection {
    */
   begin(tables?: readonly DatabaseTable[]): Promise<void>;
   end(): Promise<void>;
-  /** Fetches no faster than batches are taken. The caller takes them until they end or fail. */
+  /** Reads with backpressure. The caller must consume the batches until they end or fail. */
   read(statement: Statement): AsyncIterator<Batch>;
   /** Asks the database to stop the running statement. Never throws. */
   cancel(): Promise<void>;
@@ -52,17 +52,21 @@ export async function endsWithin(work: Promise<unknown>, ms: number): Promise<bo
   return Promise.race([work.then(ended, ended), late]).finally(() => clearTimeout(timer));
 }
 
-const CANCEL_TIME_LIMIT_MS = 5000;
+const CANCEL_TIMEOUT_MS = 5000;
 const RETRY_MS = 400;
 
 /**
  * Cancels until `work` ends, since a request that overtakes its statement is ignored. If two requests do not help, it
- * hangs up, unless the connection is still `needed` for its snapshot.
+ * closes the connection, unless the connection is still `needed` for its snapshot.
  */
-export async function stop(connection: Connection, work: Promise<unknown>, needed = () => false): Promise<void> {
+export async function cancelStatement(
+  connection: Connection,
+  work: Promise<unknown>,
+  needed = () => false,
+): Promise<void> {
   for (let attempt = 0; attempt < 2 || needed(); attempt++) {
-    // A request that is still on its way could hit the next statement.
-    if (!(await endsWithin(connection.cancel(), CANCEL_TIME_LIMIT_MS))) break;
+    // A request that is still in flight could hit the next statement.
+    if (!(await endsWithin(connection.cancel(), CANCEL_TIMEOUT_MS))) break;
     if (await endsWithin(work, RETRY_MS)) return;
   }
   await connection.close();

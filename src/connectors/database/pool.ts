@@ -1,11 +1,11 @@
 import { Semaphore } from "../../util/semaphore.js";
-import { type Connection, stop } from "./driver.js";
+import { type Connection, cancelStatement } from "./driver.js";
 
 export const CLOSED = "the connector was closed";
 const IDLE_MS = 30_000;
 
-/** Takes a slot, and returns the function that gives it back. */
-export function take(slots: Semaphore, signal: AbortSignal): Promise<() => void> {
+/** Acquires a slot, and returns the function that releases it. */
+export function acquire(slots: Semaphore, signal: AbortSignal): Promise<() => void> {
   return new Promise((taken, refused) => slots.use(() => new Promise<void>(taken), signal).catch(refused));
 }
 
@@ -18,24 +18,24 @@ export interface Lease<C, T> {
 /** A bounded set of connections, opened on demand and closed when idle. Waiters are served in order. */
 export class Pool<C extends Connection> {
   readonly #connect: () => Promise<C>;
-  readonly #patienceMs: number;
+  readonly #timeoutMs: number;
   readonly #slots: Semaphore;
   readonly #open = new Set<C>();
   readonly #idle: { connection: C; since: number }[] = [];
   #sweep: NodeJS.Timeout | undefined;
-  /** Each stops the wait for a lease's first work. */
+  /** For each lease that is being set up, the function that fails it. */
   readonly #working = new Set<(reason: unknown) => void>();
   #closed: Error | undefined;
 
-  /** An idle connection that takes longer than `patienceMs` to answer counts as lost. */
-  constructor(connect: () => Promise<C>, size: number, patienceMs: number) {
-    this.#patienceMs = patienceMs;
+  /** An idle connection that takes longer than `timeoutMs` to answer counts as lost. */
+  constructor(connect: () => Promise<C>, size: number, timeoutMs: number) {
+    this.#timeoutMs = timeoutMs;
     this.#connect = connect;
     this.#slots = new Semaphore(size);
   }
 
   /**
-   * Takes a connection and runs `first` on it. A connection may have been lost while it was idle, so `first` must
+   * Acquires a connection and runs `first` on it. A connection may have been lost while it was idle, so `first` must
    * be safe to repeat on another.
    */
   async lease<T>(first: (connection: C) => Promise<T>, signal: AbortSignal): Promise<Lease<C, T>> {
@@ -61,7 +61,7 @@ export class Pool<C extends Connection> {
   async #try<T>(first: (connection: C) => Promise<T>, signal: AbortSignal): Promise<Lease<C, T> | undefined> {
     signal.throwIfAborted();
     if (this.#closed) throw this.#closed;
-    const freeSlot = this.#slots.tryAcquire() ? () => this.#slots.release() : await take(this.#slots, signal);
+    const freeSlot = this.#slots.tryAcquire() ? () => this.#slots.release() : await acquire(this.#slots, signal);
     if (this.#closed) {
       freeSlot();
       throw this.#closed;
@@ -69,7 +69,7 @@ export class Pool<C extends Connection> {
     const idle = this.#idle.pop();
     let connection = idle?.connection;
     const release = () => {
-      if (connection) this.#keep(connection);
+      if (connection) this.#recycle(connection);
       freeSlot();
     };
     const work = (async () => {
@@ -80,22 +80,22 @@ export class Pool<C extends Connection> {
       return { connection, result: await first(connection), release };
     })();
 
-    const giveUp = () => {
+    const abandon = () => {
       // The work may have left a transaction open, so the connection is not kept.
-      const ended = connection ? stop(connection, work) : work.catch(() => {});
+      const ended = connection ? cancelStatement(connection, work) : work.catch(() => {});
       void ended.then(() => connection?.close()).then(release);
     };
 
     try {
-      const lease = await this.#within(work, idle && this.#patienceMs, signal);
+      const lease = await this.#withTimeout(work, idle && this.#timeoutMs, signal);
       if (lease) return lease;
-      // A firewall that has dropped one connection without a word has dropped those that were idle for longer.
+      // A firewall that has silently dropped one connection has dropped those that were idle for longer.
       for (const other of [...this.#idle]) void this.#discard(other.connection);
-      giveUp();
+      abandon();
       return undefined;
     } catch (error) {
       if (signal.aborted || this.#closed) {
-        giveUp();
+        abandon();
         throw error;
       }
       const wasLost = idle && !idle.connection.reusable;
@@ -106,7 +106,7 @@ export class Pool<C extends Connection> {
   }
 
   /** Undefined once `ms` have passed. It throws as soon as `signal` aborts or the pool closes. */
-  #within<T>(work: Promise<T>, ms: number | undefined, signal: AbortSignal): Promise<T | undefined> {
+  #withTimeout<T>(work: Promise<T>, ms: number | undefined, signal: AbortSignal): Promise<T | undefined> {
     return new Promise((resolve, reject) => {
       const ending =
         <Outcome>(settle: (outcome: Outcome) => void) =>
@@ -126,13 +126,13 @@ export class Pool<C extends Connection> {
     });
   }
 
-  #keep(connection: C): void {
+  #recycle(connection: C): void {
     if (!connection.reusable || this.#closed) void this.#discard(connection);
     else this.#idle.push({ connection, since: performance.now() });
     this.#sweepLater();
   }
 
-  /** One timer for all, as setting one for each lease would take a good part of a quick one. */
+  /** One timer for all, as setting one for each lease would be a large share of a short lease's cost. */
   #sweepLater(): void {
     const [oldest] = this.#idle;
     if (this.#sweep || !oldest) return;

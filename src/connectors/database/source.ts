@@ -2,12 +2,12 @@ import { Semaphore } from "../../util/semaphore.js";
 import type { CachePolicy, Reader, Reads, Source, Translation } from "../contract.js";
 import { compare, whyNoChecksums } from "./checksums/compare.js";
 import type { Connection, Driver } from "./driver.js";
-import { CLOSED, Pool, take } from "./pool.js";
+import { acquire, CLOSED, Pool } from "./pool.js";
 import type { DatabaseTable } from "./sql/dialect.js";
 import { queryStatement } from "./sql/queries.js";
 import { scanStatement, supportOf } from "./sql/scans.js";
-import { attempt } from "./sql/statement.js";
-import { keptStatistics } from "./statistics.js";
+import { tryPushdown } from "./sql/statement.js";
+import { cachedStatistics } from "./statistics.js";
 import { Transaction } from "./transaction.js";
 
 /** Connects once, so that a database that cannot be reached fails the activation. */
@@ -29,24 +29,24 @@ export async function openDatabase<C extends Connection>(
     });
 
   async function read(signal: AbortSignal, reads?: Reads): Promise<Reader> {
-    const leave = await take(readers, signal);
+    const releaseSlot = await acquire(readers, signal);
     const { connection, release } = await pool
       .lease((connection) => begin(connection, reads), signal)
       .catch((error) => {
-        leave();
+        releaseSlot();
         throw error;
       });
     const transaction = new Transaction(connection, () => {
       transactions.delete(transaction);
       release();
-      leave();
+      releaseSlot();
     });
     transactions.add(transaction);
     return {
       scan: (request, signal) => transaction.read(() => scanStatement(dialect, request), signal),
       run: (query, signal) => transaction.read(() => queryStatement(dialect, query), signal),
       compare: hashing && ((...asked) => compare({ dialect, hashing, transaction }, ...asked)),
-      // The answer need not wait for the database to wind down.
+      // The result need not wait for the transaction to end.
       close: async () => void transaction.close(),
     };
   }
@@ -67,7 +67,7 @@ export async function openDatabase<C extends Connection>(
     keysARequest: driver.keysARequest,
     listTables: (signal) => pool.use((connection) => driver.listTables(connection), signal),
     describe: (name, signal, keep) => pool.use((connection) => driver.describe(connection, name, keep), signal),
-    statistics: keptStatistics(async (table, signal) =>
+    statistics: cachedStatistics(async (table, signal) =>
       driver.sample ? pool.use(async (connection) => driver.sample?.(connection, table), signal) : undefined,
     ),
     version: version && ((tables, signal) => pool.use((connection) => version(connection, tables), signal)),
@@ -75,7 +75,7 @@ export async function openDatabase<C extends Connection>(
     support: (table, predicate) => supportOf(dialect, table, predicate),
     showScan: (request) => scanStatement(dialect, request).text,
     translate: (query) =>
-      attempt<Translation>(
+      tryPushdown<Translation>(
         () => ({ ok: true, text: queryStatement(dialect, query).text }),
         (reason) => ({ ok: false, reason }),
       ),

@@ -3,7 +3,7 @@ import type { Table } from "../contract.js";
 import type { ColumnStatistics, TableStatistics } from "../statistics.js";
 import type { DatabaseTable } from "./sql/dialect.js";
 
-/** What a database's own sampling says of a table's columns, by their names. */
+/** A database's own statistics of a table's columns, by column name. */
 export type Samples = ReadonlyMap<string, Omit<ColumnStatistics, "indexed">>;
 
 const TTL_MS = 60_000;
@@ -12,7 +12,7 @@ const MAX_COLUMNS = 2000;
 const GROWTH = 1.2;
 
 /** `Source.statistics` for a database. Where `sample` is missing or fails, only the indexes are known. */
-export function keptStatistics(sample: (table: DatabaseTable, signal: AbortSignal) => Promise<Samples | undefined>) {
+export function cachedStatistics(sample: (table: DatabaseTable, signal: AbortSignal) => Promise<Samples | undefined>) {
   const cache = new LRUCache<string, { samples: Samples | undefined; rows: number }>({
     maxSize: MAX_COLUMNS,
     ttl: TTL_MS,

@@ -27,7 +27,7 @@ export type Format = (input: Input, signal: AbortSignal) => Promise<FileTable>;
 /** What a file's messages call its rows. */
 export type Unit = "line" | "row";
 
-/** Something wrong in a file. Whoever knows the file's name puts it in front. */
+/** Something wrong in a file. The caller prefixes the message with the file's name. */
 export class Unreadable extends Error {
   override readonly name = "Unreadable";
   /** Such as `line 7, column "price"`. */
@@ -55,8 +55,8 @@ export function missingColumn(name: string, columns: readonly Readonly<{ name: s
   return new Unreadable(`the column ${excerpt(name)} is gone; the columns are now ${names}`);
 }
 
-/** Remembers what `compute` gives for each key. A failure is not remembered, since it may be one caller's abort. */
-export function remembered<T>(): (key: string, compute: () => Promise<T>) => Promise<T> {
+/** Memoizes `compute` by key. A failure is not kept, since it may be one caller's abort. */
+export function memoizer<T>(): (key: string, compute: () => Promise<T>) => Promise<T> {
   const known = new Map<string, T>();
   return async (key, compute) => {
     if (!known.has(key)) known.set(key, await compute());

@@ -9,15 +9,15 @@ import type { SourceContext } from "../contract.js";
 import { type FileTable, Unreadable } from "./file-table.js";
 import type { FileKind } from "./kinds.js";
 import type { ReadOptions } from "./settings.js";
-import { Stillness, type Version, versionOf } from "./version.js";
+import { QuietPeriod, type Version, versionOf } from "./version.js";
 
 /** A smaller file is read from a copy, which costs less than parsing it, and no writer can then disturb a query. */
 const IN_PLACE_BYTES = 256 << 20;
 const CACHE_BYTES = 1 << 30;
 const CACHE_TABLES = 500;
 /** A file that looks unfinished gets this many times `settle` to grow. */
-const PATIENCE = 10;
-const GIVE_UP_MS = 10_000;
+const GRACE_FACTOR = 10;
+const TIMEOUT_MS = 10_000;
 
 export interface Target extends Pick<FileKind, "format" | "openEnded"> {
   readonly path: string;
@@ -30,7 +30,7 @@ export interface Lease {
   readonly table: FileTable;
   /** Present if the table is read from the original file. Throws if that has changed. */
   readonly verify: (() => Promise<void>) | undefined;
-  /** Once only. */
+  /** Call it exactly once. */
   release(): void;
 }
 
@@ -39,17 +39,17 @@ interface Snapshot {
   /** The original's real path. */
   readonly path: string;
   readonly version: Version;
-  /** Its version was a clock tick old when reading began, so the same id means the same bytes. */
+  /** The version was a clock tick old when reading began, so the same id means the same bytes. */
   readonly reusable: boolean;
   readonly inPlace: boolean;
   readonly dir: string;
   readonly scratchBytes: number;
-  users: number;
+  references: number;
 }
 
 interface Entry {
-  readonly turn: Semaphore;
-  readonly stillness: Stillness;
+  readonly mutex: Semaphore;
+  readonly quietPeriod: QuietPeriod;
   last?: Snapshot | undefined;
   waiting: number;
 }
@@ -73,16 +73,16 @@ export class Snapshots {
     this.#settleMs = settleMs;
   }
 
-  async take(target: Target, signal: AbortSignal): Promise<Lease> {
+  async acquire(target: Target, signal: AbortSignal): Promise<Lease> {
     const key = keyOf(target);
     const entry = this.#entryOf(key);
     this.#pinned.set(key, entry);
     this.#cache.delete(key);
     entry.waiting++;
     try {
-      const snapshot = await entry.turn.use(() => this.#current(target, entry, signal), signal);
+      const snapshot = await entry.mutex.use(() => this.#current(target, entry, signal), signal);
       const { table, inPlace, path, version } = snapshot;
-      const verify = () => assertStill(path, version);
+      const verify = () => assertUnchanged(path, version);
       return { table, verify: inPlace ? verify : undefined, release: () => release(snapshot) };
     } finally {
       if (--entry.waiting === 0) {
@@ -95,22 +95,22 @@ export class Snapshots {
   /** Undefined while the file could still be written without its times moving. */
   async version(target: Pick<Target, "path" | "sheet">): Promise<string | undefined> {
     const version = await versionOf(await confine(target.path, this.#context.files));
-    const stillMs = this.#entryOf(keyOf(target)).stillness.of(version);
-    return stillMs >= version.tickMs ? version.id : undefined;
+    const quietMs = this.#entryOf(keyOf(target)).quietPeriod.of(version);
+    return quietMs >= version.tickMs ? version.id : undefined;
   }
 
   #entryOf(key: string): Entry {
     const known = this.#pinned.get(key) ?? this.#cache.get(key);
-    const entry = known ?? { turn: new Semaphore(1), stillness: new Stillness(), waiting: 0 };
+    const entry = known ?? { mutex: new Semaphore(1), quietPeriod: new QuietPeriod(), waiting: 0 };
     if (!known) this.#cache.set(key, entry);
     return entry;
   }
 
-  /** The caller becomes a user of the snapshot. */
+  /** The caller gets a reference to the snapshot, and must release it. */
   async #current(target: Target, entry: Entry, signal: AbortSignal): Promise<Snapshot> {
-    const giveUpAt = performance.now() + Math.max(GIVE_UP_MS, 2 * PATIENCE * this.#settleMs);
-    const patienceMs = PATIENCE * this.#settleMs;
-    let patientUntil: number | undefined;
+    const deadline = performance.now() + Math.max(TIMEOUT_MS, 2 * GRACE_FACTOR * this.#settleMs);
+    const graceMs = GRACE_FACTOR * this.#settleMs;
+    let graceUntil: number | undefined;
     let seen: Version | undefined;
     let failed: { id: string; error: unknown } | undefined;
     for (;;) {
@@ -119,24 +119,21 @@ export class Snapshots {
       const version = await versionOf(path);
       const { last } = entry;
       if (last?.reusable && last.version.id === version.id) {
-        last.users++;
+        last.references++;
         return last;
       }
       const now = performance.now();
-      if (now > giveUpAt && version.id !== seen?.id) {
+      if (now > deadline && version.id !== seen?.id) {
         throw new Unreadable('the file keeps changing; write it under another name and rename it, or lower "settle"');
       }
-      // A file that is rewritten over and over is not one slow write, so only growth renews the patience.
-      if (patientUntil === undefined || version.size > (seen?.size ?? 0)) patientUntil = now + patienceMs;
+      // A file that is rewritten over and over is not one slow write, so only growth extends the grace period.
+      if (graceUntil === undefined || version.size > (seen?.size ?? 0)) graceUntil = now + graceMs;
       seen = version;
 
-      const stillMs = entry.stillness.of(version);
+      const quietMs = entry.quietPeriod.of(version);
       const failure = failed?.id === version.id ? failed : undefined;
-      const doubtful = failure || (target.openEnded && last && looksCut(version, last.version));
-      const waitMs = Math.max(
-        this.#settleMs - stillMs,
-        doubtful ? Math.min(patienceMs - stillMs, patientUntil - now) : 0,
-      );
+      const doubtful = failure || (target.openEnded && last && looksTruncated(version, last.version));
+      const waitMs = Math.max(this.#settleMs - quietMs, doubtful ? Math.min(graceMs - quietMs, graceUntil - now) : 0);
       if (waitMs > 0) {
         await setTimeout(Math.min(waitMs + 1, 50), undefined, { signal });
         continue;
@@ -144,12 +141,12 @@ export class Snapshots {
       if (failure) throw failure.error;
 
       try {
-        const snapshot = await this.#load(target, path, version, stillMs >= version.tickMs, signal);
+        const snapshot = await this.#load(target, path, version, quietMs >= version.tickMs, signal);
         if (last) release(last);
         entry.last = snapshot;
         return snapshot;
       } catch (error) {
-        // It counts only if the next look finds the same version.
+        // The failure is reported only if the next check finds the same version.
         failed = { id: version.id, error };
       }
     }
@@ -168,16 +165,16 @@ export class Snapshots {
       if (!inPlace) {
         await copyFile(original, path, constants.COPYFILE_FICLONE);
         await chmod(path, 0o600);
-        await assertStill(original, version);
+        await assertUnchanged(original, version);
       }
       const { sheet, options } = target;
       const { database } = this.#context;
       const table = await target.format({ path, sheet, options, database, scratchFile }, signal);
-      if (inPlace) await assertStill(original, version);
+      if (inPlace) await assertUnchanged(original, version);
       const sizes = await Promise.all((await readdir(dir)).map(async (name) => (await stat(join(dir, name))).size));
       const scratchBytes = sizes.reduce((a, b) => a + b, 0);
       // One reference is the cache's, and one the caller's.
-      snapshot = { table, path: original, version, reusable, inPlace, dir, scratchBytes, users: 2 };
+      snapshot = { table, path: original, version, reusable, inPlace, dir, scratchBytes, references: 2 };
       return snapshot;
     } finally {
       if (!snapshot) await rm(dir, { recursive: true, force: true });
@@ -187,16 +184,16 @@ export class Snapshots {
 
 const keyOf = ({ path, sheet }: Pick<Target, "path" | "sheet">) => JSON.stringify([path, sheet]);
 
-async function assertStill(path: string, version: Version): Promise<void> {
+async function assertUnchanged(path: string, version: Version): Promise<void> {
   const now = await versionOf(path).catch(() => undefined);
   if (now?.id !== version.id) throw new Unreadable("the file changed while it was being read");
 }
 
-function looksCut(version: Version, before: Version): boolean {
+function looksTruncated(version: Version, before: Version): boolean {
   return version.size < before.size || (before.endsInNewline && !version.endsInNewline);
 }
 
 function release(snapshot: Snapshot): void {
   // What cannot be removed now goes with the scratch folder.
-  if (--snapshot.users === 0) rm(snapshot.dir, { recursive: true, force: true }).catch(() => {});
+  if (--snapshot.references === 0) rm(snapshot.dir, { recursive: true, force: true }).catch(() => {});
 }

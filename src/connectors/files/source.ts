@@ -19,12 +19,12 @@ export async function openFiles(settings: FilesSettings, context: SourceContext)
   const listing = new Listing(path, isFolder, context.files);
   const snapshots = new Snapshots(context, settings.settle);
 
-  const take = async ({ file, sheet, name, aliases = [] }: FileTableName, signal: AbortSignal) => {
+  const acquire = async ({ file, sheet, name, aliases = [] }: FileTableName, signal: AbortSignal) => {
     const kind = kindOf(file);
     if (!kind) throw new Unreadable("it is of no known format");
     const stem = basename(file, extname(file));
     const options = optionsFor([stem, file, ...[name, ...aliases].filter((each) => each !== stem && each !== file)]);
-    return snapshots.take({ ...kind, path: listing.pathOf(file), sheet, options }, signal);
+    return snapshots.acquire({ ...kind, path: listing.pathOf(file), sheet, options }, signal);
   };
 
   return {
@@ -32,9 +32,9 @@ export async function openFiles(settings: FilesSettings, context: SourceContext)
     listTables: (signal) => listing.tables(signal),
     async describe(name, signal, keep = []): Promise<Table & FileTableName> {
       const own = ownName(name);
-      const lease = await naming(own, () => take(own, signal));
+      const lease = await withFileName(own, () => acquire(own, signal));
       lease.release();
-      return { ...own, columns: keeping(keep, lease.table.columns), estimatedRows: lease.table.rows };
+      return { ...own, columns: withKeptColumns(keep, lease.table.columns), estimatedRows: lease.table.rows };
     },
     support: () => ({ level: "unsupported", reason: "the engine filters a file as it reads it" }),
     showScan: ({ table }) => `read ${labelOf(ownName(table))}`,
@@ -45,38 +45,38 @@ export async function openFiles(settings: FilesSettings, context: SourceContext)
       const versions = await Promise.all(asked);
       return versions.includes(undefined) ? undefined : versions.join();
     },
-    read: async () => reader(take),
+    read: async () => reader(acquire),
     close: async () => {},
   };
 }
 
 /** All of a query's scans of one table see one version of it. */
-function reader(take: (name: FileTableName, signal: AbortSignal) => Promise<Lease>): Reader {
+function reader(acquire: (name: FileTableName, signal: AbortSignal) => Promise<Lease>): Reader {
   const leases = new Map<string, Promise<Lease>>();
   // The engine may close the reader in the middle of a scan, and before or after it releases the batches.
-  let users = 0;
-  const enter = () => {
-    let left = false;
-    users++;
+  let references = 0;
+  const retain = () => {
+    let released = false;
+    references++;
     return () => {
-      if (left) return;
-      left = true;
-      if (--users > 0) return;
+      if (released) return;
+      released = true;
+      if (--references > 0) return;
       for (const lease of leases.values()) lease.then(({ release }) => release()).catch(() => {});
       leases.clear();
     };
   };
-  const close = enter();
+  const close = retain();
   return {
     async *scan({ table, columns }, signal) {
-      const release = enter();
+      const release = retain();
       try {
         const name = ownName(table);
-        const taking = leases.get(labelOf(name)) ?? take(name, signal);
-        leases.set(labelOf(name), taking);
-        const { table: version, verify: check } = await naming(name, () => taking);
-        const verify = check && (() => naming(name, check));
-        const select = await naming(name, () => version.select(columns, signal)).finally(verify);
+        const acquiring = leases.get(labelOf(name)) ?? acquire(name, signal);
+        leases.set(labelOf(name), acquiring);
+        const { table: version, verify: check } = await withFileName(name, () => acquiring);
+        const verify = check && (() => withFileName(name, check));
+        const select = await withFileName(name, () => version.select(columns, signal)).finally(verify);
         yield { kind: "file", select, ...(verify && { verify }), release };
       } catch (error) {
         release();
@@ -88,7 +88,7 @@ function reader(take: (name: FileTableName, signal: AbortSignal) => Promise<Leas
 }
 
 /** A kept column stays even if the file has lost it: that fails only the queries that read it. */
-function keeping(keep: readonly Column[], columns: readonly Column[]): Column[] {
+function withKeptColumns(keep: readonly Column[], columns: readonly Column[]): Column[] {
   const kept = new Set(keep.map((column) => indexOfColumn(columns, column.name)));
   return [...keep, ...columns.filter((_, at) => !kept.has(at))];
 }
@@ -102,7 +102,7 @@ function labelOf({ file, sheet }: FileTableName): string {
   return sheet === undefined ? file : `${file}, sheet "${sheet}"`;
 }
 
-async function naming<T>(name: FileTableName, work: () => Promise<T>): Promise<T> {
+async function withFileName<T>(name: FileTableName, work: () => Promise<T>): Promise<T> {
   try {
     return await work();
   } catch (error) {

@@ -3,14 +3,14 @@ import { open } from "node:fs/promises";
 import { tickMsOf } from "../confine.js";
 import { Unreadable } from "./file-table.js";
 
-/** What can be told of a file without reading it. */
+/** A file's state, from its metadata and last bytes. */
 export interface Version {
   /** Differs after any write, unless that write falls in the clock tick of the one before. */
   readonly id: string;
   readonly size: number;
   /** By the file system's clock, which may not be ours. No program can set this time, unlike the modification time. */
   readonly changedAt: number;
-  /** The longest that the file system's clock may stand still. */
+  /** The resolution of the file system's timestamps. */
   readonly tickMs: number;
   readonly endsInNewline: boolean;
 }
@@ -35,8 +35,8 @@ export async function versionOf(path: string): Promise<Version> {
   }
 }
 
-/** Follows one file from look to look, to tell how long it has been left alone. */
-export class Stillness {
+/** Tracks how long one file has been unchanged, across calls. */
+export class QuietPeriod {
   #id: string | undefined;
   #since = 0;
 

@@ -3,7 +3,7 @@ import type { HttpClient, Reply } from "../http/client.js";
 import { type Json, type JsonObject, textAt } from "../http/json.js";
 import { type Listing, Pager } from "../http/pager.js";
 import { itemsAt } from "../http/pages.js";
-import { complaintOf, HttpError, header, msUntil, retryAfterMs } from "../http/reply.js";
+import { errorDetailsOf, HttpError, header, msUntil, retryAfterMs } from "../http/reply.js";
 import { idOf } from "../http/rows.js";
 import type { RawReply } from "../http/transport.js";
 
@@ -21,7 +21,7 @@ export function rateLimit(): (reply: RawReply) => number | undefined {
     if (asked !== undefined) return asked;
     const reset = Number(header(reply, "x-ratelimit-reset"));
     if (header(reply, "x-ratelimit-remaining") === "0" && reset) return msUntil(reset * 1000, reply) + RESET_MARGIN_MS;
-    return reply.status === 429 || /rate limit/i.test(complaintOf(reply).text) ? backoff.nextMs() : undefined;
+    return reply.status === 429 || /rate limit/i.test(errorDetailsOf(reply).text) ? backoff.nextMs() : undefined;
   };
 }
 
@@ -76,7 +76,7 @@ export class Api {
         page,
         key: idOf,
         // A full last page keeps its ETag when a next one appears.
-        reusable: (reply) => !isPartial(reply) && (reply.next !== undefined || itemsOf(reply).length < PAGE_SIZE),
+        cacheable: (reply) => !isPartial(reply) && (reply.next !== undefined || itemsOf(reply).length < PAGE_SIZE),
         absent: (error) => this.#isAbsent(error),
       },
       signal,

@@ -10,9 +10,9 @@ import { githubTables } from "./tables.js";
 const HEADERS = { accept: "application/vnd.github+json", "x-github-api-version": "2022-11-28" };
 
 export function openGithub({ config, onClose }: Activation<GithubSettings>): readonly TableDefinition[] {
-  const signIn = config.token ? bearer(config.token, "token") : undefined;
+  const authenticator = config.token ? bearer(config.token, "token") : undefined;
   const baseUrl = serviceAddress(config.baseUrl, "baseUrl");
-  const http = new HttpClient({ baseUrl, limits: config, headers: HEADERS, signIn, rateLimit });
+  const http = new HttpClient({ baseUrl, limits: config, headers: HEADERS, authenticator, rateLimit });
   onClose(() => http.close());
-  return githubTables(new Api(http, { signedIn: !!signIn, missingIsEmpty: config.notFound === "empty" }));
+  return githubTables(new Api(http, { signedIn: !!authenticator, missingIsEmpty: config.notFound === "empty" }));
 }

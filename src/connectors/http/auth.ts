@@ -1,11 +1,11 @@
 import { messageOf } from "../../protocol/errors.js";
 import { NEVER, untilAborted } from "../../util/abort.js";
 import { SettingsError } from "../settings.js";
-import { type Credentials, HttpClient, type SignIn } from "./client.js";
+import { type Authenticator, type Credentials, HttpClient } from "./client.js";
 import { type Json, textAt } from "./json.js";
 import { HEADER_VALUE, type HttpLimits, serviceAddress } from "./settings.js";
 
-export function fixed(credentials: Credentials): SignIn {
+export function staticAuth(credentials: Credentials): Authenticator {
   return { credentials: async () => credentials };
 }
 
@@ -14,9 +14,9 @@ function bearerCredentials(token: string): Credentials {
 }
 
 /** `key` is the setting that holds the token. The line end of a token that was read from a file is dropped. */
-export function bearer(token: string, key: string): SignIn {
+export function bearer(token: string, key: string): Authenticator {
   if (!HEADER_VALUE.test(token.trim())) throw new SettingsError(`"${key}" has a character that a header cannot hold`);
-  return fixed(bearerCredentials(token.trim()));
+  return staticAuth(bearerCredentials(token.trim()));
 }
 
 export function basicCredentials(username: string, password: string): Credentials {
@@ -35,11 +35,11 @@ interface Token extends Credentials {
   readonly renewAt: number;
 }
 
-/** The share of a token's life after which it is replaced. */
-const USED_LIFE = 0.9;
+/** The share of a token's lifetime after which it is replaced. */
+const RENEW_AFTER = 0.9;
 
 /** An OAuth access token, fetched once for all the requests that wait for it, and again when it runs out. */
-export class OAuth implements SignIn {
+export class OAuth implements Authenticator {
   readonly #http: HttpClient;
   readonly #url: URL;
   readonly #grant: () => Grant;
@@ -84,20 +84,20 @@ export class OAuth implements SignIn {
     const token = textAt(reply, "access_token");
     if (!token || !HEADER_VALUE.test(token)) throw new Error('sign-in failed: the reply has no usable "access_token"');
     const seconds = Number(textAt(reply, "expires_in")) || Number.POSITIVE_INFINITY;
-    this.#token = { ...bearerCredentials(token), reply, renewAt: asked + seconds * 1000 * USED_LIFE };
+    this.#token = { ...bearerCredentials(token), reply, renewAt: asked + seconds * 1000 * RENEW_AFTER };
     return this.#token;
   }
 }
 
 /**
- * The one way to sign in whose first setting is given. Each way lists the settings that it needs. An empty
+ * The one authentication method whose first setting is given. Each lists the settings that it needs. An empty
  * value counts as none, which lets a client switch off a fallback from the environment.
  */
-export function chooseSignIn<Way extends string>(
+export function chooseAuthMethod<Method extends string>(
   config: Readonly<Record<string, unknown>>,
-  ways: Readonly<Record<Way, readonly string[]>>,
-): Way {
-  const all = Object.entries(ways) as [Way, readonly string[]][];
+  methods: Readonly<Record<Method, readonly string[]>>,
+): Method {
+  const all = Object.entries(methods) as [Method, readonly string[]][];
   const [chosen, ...others] = all.filter(([, [first = ""]]) => config[first]);
   const show = (keys: readonly string[]) => keys.map((key) => `"${key}"`).join(" with ");
   if (!chosen) throw new SettingsError(`it needs a way to sign in: ${all.map(([, keys]) => show(keys)).join(", or ")}`);
@@ -105,8 +105,8 @@ export function chooseSignIn<Way extends string>(
     const given = [chosen, ...others].map(([, keys]) => `"${keys[0]}"`).join(" and ");
     throw new SettingsError(`${given} are different ways to sign in: give one, or set the others to ""`);
   }
-  const [way, keys] = chosen;
+  const [method, keys] = chosen;
   const missing = keys.filter((key) => !config[key]);
   if (missing.length > 0) throw new SettingsError(missing.map((key) => `"${keys[0]}" needs "${key}"`));
-  return way;
+  return method;
 }

@@ -5,11 +5,11 @@ import { Backoff } from "../../util/backoff.js";
 import { Semaphore } from "../../util/semaphore.js";
 import { redactor } from "../kit/secrets.js";
 import type { Json } from "./json.js";
-import { bodyOf, complaintOf, HttpError, header, nextLink, retryAfterMs, showStatus } from "./reply.js";
+import { bodyOf, errorDetailsOf, HttpError, header, nextLink, retryAfterMs, showStatus } from "./reply.js";
 import { type HttpLimits, MB } from "./settings.js";
-import { Pacer, type RawReply, type RawRequest, Transport, TransportError } from "./transport.js";
+import { RateLimiter, type RawReply, type RawRequest, Transport, TransportError } from "./transport.js";
 
-/** What signs one request. */
+/** The credentials of one request. */
 export interface Credentials {
   readonly headers?: Readonly<Record<string, string>>;
   readonly query?: Readonly<Record<string, string>>;
@@ -17,9 +17,9 @@ export interface Credentials {
   readonly secrets: readonly string[];
 }
 
-export interface SignIn {
+export interface Authenticator {
   credentials(signal: AbortSignal): Promise<Credentials>;
-  /** The service refused these. Present if asking again can give others. */
+  /** Discards credentials that the service refused. Present only if new ones can be fetched. */
   expire?(refused: Credentials): void;
   close?(): void;
 }
@@ -29,41 +29,41 @@ export interface HttpOptions {
   readonly baseUrl: string;
   readonly limits: HttpLimits;
   readonly headers?: Readonly<Record<string, string>> | undefined;
-  readonly signIn?: SignIn | undefined;
-  /** For a service with its own rate-limit replies. Makes one request's function from a reply to the wait that it asks for. */
+  readonly authenticator?: Authenticator | undefined;
+  /** For a service's own rate-limit replies: called per request, it maps each reply to the wait that it asks for. */
   readonly rateLimit?: () => (reply: RawReply) => number | undefined;
 }
 
 export interface Reply {
-  /** Where it came from, after redirects. */
+  /** The reply's URL, after redirects. */
   readonly url: URL;
   readonly status: number;
   /** Undefined only under `anyContent`, if there is none. */
   readonly body: Json | undefined;
-  /** Of a remembered reply, the ETag, the Link, the type, and those that came with the 304. */
+  /** For a cached reply: its ETag, Link and type, and the headers of the 304. */
   readonly headers: RawReply["headers"];
   /** The Link header's next page. */
   readonly next: string | undefined;
-  /** The service said that nothing has changed, and `next` may be the remembered one. */
-  readonly remembered: boolean;
+  /** The service answered 304, so `next` may be the cached link. */
+  readonly notModified: boolean;
 }
 
 export interface GetOptions {
-  /** Do not ask whether the remembered reply still holds. */
+  /** Bypass the cache: send no conditional request. */
   readonly fresh?: boolean;
   /** Also give a 204, a 206 and an empty body, which the caller then has to judge. */
   readonly anyContent?: boolean | undefined;
-  /** Whether an unchanged body would prove that all of this reply is unchanged. Only then is it remembered. */
-  readonly reusable?: ((reply: Reply) => boolean) | undefined;
+  /** Whether an unchanged body would prove that all of this reply is unchanged. Only then is it cached. */
+  readonly cacheable?: ((reply: Reply) => boolean) | undefined;
 }
 
-const USUAL_HEADERS = { accept: "application/json", "accept-encoding": "gzip", "user-agent": "triggerware-ts" };
+const DEFAULT_HEADERS = { accept: "application/json", "accept-encoding": "gzip", "user-agent": "triggerware-ts" };
 const REDIRECTS = new Set([301, 302, 303, 307, 308]);
-const WHOLE = new Set([200, 201, 203]);
-const NOT_WHOLE = new Set([204, 206]);
-const PASSING = new Set([408, 425, 429, 500, 502, 503, 504]);
+const COMPLETE = new Set([200, 201, 203]);
+const INCOMPLETE = new Set([204, 206]);
+const TRANSIENT = new Set([408, 425, 429, 500, 502, 503, 504]);
 const MAX_REDIRECTS = 5;
-const MAX_COMPLAINT_LENGTH = 400;
+const MAX_DETAILS_LENGTH = 400;
 const CACHE_ENTRY_BYTES = 512;
 
 /** One connector's requests to one origin. Its limits hold across all queries. */
@@ -74,19 +74,19 @@ export class HttpClient {
   readonly #headers: Readonly<Record<string, string>>;
   readonly #transport: Transport;
   readonly #slots: Semaphore;
-  readonly #pacer: Pacer;
+  readonly #rateLimiter: RateLimiter;
   readonly #cache: LRUCache<string, RawReply>;
-  readonly #life = linkedController();
+  readonly #closing = linkedController();
 
   constructor(options: HttpOptions) {
     const { limits } = options;
     this.limits = limits;
     this.#options = options;
     this.#origin = new URL(options.baseUrl).origin;
-    this.#headers = { ...USUAL_HEADERS, ...options.headers };
+    this.#headers = { ...DEFAULT_HEADERS, ...options.headers };
     this.#transport = new Transport(limits);
     this.#slots = new Semaphore(limits.concurrency);
-    this.#pacer = new Pacer(limits.requestsPerSecond);
+    this.#rateLimiter = new RateLimiter(limits.requestsPerSecond);
     // The library takes no size of 0, and no reply fits in one byte.
     this.#cache = new LRUCache({ maxSize: Math.floor(limits.etagCacheMb * MB) || 1 });
   }
@@ -107,75 +107,75 @@ export class HttpClient {
   }
 
   get(url: URL, signal: AbortSignal, options: GetOptions = {}): Promise<Reply> {
-    return this.#named("GET", url, signal, (live) => this.#get(url, live, options));
+    return this.#withRequestName("GET", url, signal, (linked) => this.#get(url, linked, options));
   }
 
   /** For a request that is safe to repeat. It follows no redirect, since the body holds credentials. */
   post(request: RawRequest, secrets: readonly string[], signal: AbortSignal): Promise<Json> {
-    return this.#named("POST", request.url, signal, async (live) =>
-      bodyOf(await this.#send(request, live, () => false, secrets)),
+    return this.#withRequestName("POST", request.url, signal, async (linked) =>
+      bodyOf(await this.#send(request, linked, () => false, secrets)),
     );
   }
 
   close(): void {
-    this.#life.abort(new Error("the connector was deactivated"));
-    this.#options.signIn?.close?.();
+    this.#closing.abort(new Error("the connector was deactivated"));
+    this.#options.authenticator?.close?.();
     this.#transport.close();
   }
 
   /** An error names the path alone, since a query string may hold a key or a signed cursor. */
-  async #named<T>(
+  async #withRequestName<T>(
     method: string,
     url: URL,
     signal: AbortSignal,
     work: (signal: AbortSignal) => Promise<T>,
   ): Promise<T> {
-    const live = linkedController(signal, this.#life.signal);
+    const linked = linkedController(signal, this.#closing.signal);
     try {
-      return await work(live.signal);
+      return await work(linked.signal);
     } catch (error) {
-      live.signal.throwIfAborted();
+      linked.signal.throwIfAborted();
       const message = `${method} ${url.origin}${url.pathname}: ${messageOf(error)}`;
       throw error instanceof HttpError ? new HttpError(message, error.status, error.code) : new Error(message);
     } finally {
-      live.detach();
+      linked.detach();
     }
   }
 
-  async #get(first: URL, signal: AbortSignal, { fresh, reusable, anyContent = false }: GetOptions): Promise<Reply> {
+  async #get(first: URL, signal: AbortSignal, { fresh, cacheable, anyContent = false }: GetOptions): Promise<Reply> {
     let url = first;
     for (let hops = 0; hops <= MAX_REDIRECTS; hops++) {
       const known = fresh ? undefined : this.#cache.get(url.href);
       const headers: Record<string, string> = known?.headers.etag ? { "if-none-match": known.headers.etag } : {};
       const expected = (status: number) =>
-        REDIRECTS.has(status) || (status === 304 && known !== undefined) || (anyContent && NOT_WHOLE.has(status));
+        REDIRECTS.has(status) || (status === 304 && known !== undefined) || (anyContent && INCOMPLETE.has(status));
       const sent = await this.#send({ url, headers }, signal, expected);
       if (REDIRECTS.has(sent.status)) {
         if (!sent.headers.location) throw new Error(`${showStatus(sent.status)} with no Location`);
         url = this.follow(sent.headers.location, url, "a redirect");
         continue;
       }
-      const remembered = known !== undefined && sent.status === 304;
-      const raw = remembered
+      const notModified = known !== undefined && sent.status === 304;
+      const raw = notModified
         ? { ...known, headers: { ...known.headers, ...sent.headers, "content-type": known.headers["content-type"] } }
         : sent;
       const body = anyContent && raw.bytes.length === 0 ? undefined : bodyOf(raw);
       const next = nextLink(header(raw, "link"));
-      const reply = { url, status: raw.status, headers: raw.headers, body, next, remembered };
+      const reply = { url, status: raw.status, headers: raw.headers, body, next, notModified };
       this.#cache.delete(url.href);
-      if ((reusable?.(reply) ?? true) && raw.headers.etag) this.#remember(url, raw);
+      if ((cacheable?.(reply) ?? true) && raw.headers.etag) this.#store(url, raw);
       return reply;
     }
     throw new Error(`more than ${MAX_REDIRECTS} redirects`);
   }
 
-  #remember(url: URL, raw: RawReply): void {
+  #store(url: URL, raw: RawReply): void {
     const headers = { etag: raw.headers.etag, link: header(raw, "link"), "content-type": header(raw, "content-type") };
     const size = raw.bytes.length + url.href.length + JSON.stringify(headers).length + CACHE_ENTRY_BYTES;
     this.#cache.set(url.href, { ...raw, headers }, { size });
   }
 
-  /** Tries until the reply is a whole one, or has an `expected` status. */
+  /** Retries until the reply is complete, or has an `expected` status. */
   async #send(
     request: RawRequest,
     signal: AbortSignal,
@@ -183,7 +183,7 @@ export class HttpClient {
     secrets: readonly string[] = [],
   ): Promise<RawReply> {
     const { retries, retryDelay, maxRetryWait } = this.limits;
-    const { signIn } = this.#options;
+    const { authenticator } = this.#options;
     const rateLimitWait = this.#options.rateLimit?.();
     // Jitter shortens a delay by up to a fifth, and `retryDelay` is the least.
     const backoff = new Backoff(1.25 * retryDelay, maxRetryWait);
@@ -196,19 +196,19 @@ export class HttpClient {
         if (attempt >= retries) throw new Error(reply.message + tries);
       } else {
         const { status } = reply;
-        if (WHOLE.has(status) || expected(status)) return reply;
-        if (status === 401 && credentials && signIn?.expire && !renewed) {
-          signIn.expire(credentials);
+        if (COMPLETE.has(status) || expected(status)) return reply;
+        if (status === 401 && credentials && authenticator?.expire && !renewed) {
+          authenticator.expire(credentials);
           renewed = true;
           continue;
         }
-        const failure = (note: string) => refusal(reply, [...secrets, ...(credentials?.secrets ?? [])], note);
-        asked = rateLimitWait?.(reply) ?? (PASSING.has(status) ? retryAfterMs(reply) : undefined);
-        if (asked === undefined && !PASSING.has(status)) throw failure("");
+        const failure = (note: string) => httpErrorOf(reply, [...secrets, ...(credentials?.secrets ?? [])], note);
+        asked = rateLimitWait?.(reply) ?? (TRANSIENT.has(status) ? retryAfterMs(reply) : undefined);
+        if (asked === undefined && !TRANSIENT.has(status)) throw failure("");
         if (asked !== undefined && asked > maxRetryWait) {
           throw failure(` (the service asks for a wait of ${Math.ceil(asked / 1000)} s, which is over "maxRetryWait")`);
         }
-        if (asked !== undefined) this.#pacer.pause(asked);
+        if (asked !== undefined) this.#rateLimiter.pause(asked);
         if (attempt >= retries) throw failure(tries);
       }
       if (!asked) await backoff.wait(signal);
@@ -222,9 +222,9 @@ export class HttpClient {
     signal: AbortSignal,
   ): Promise<{ reply: RawReply | TransportError; credentials: Credentials | undefined }> {
     return this.#slots.use(async () => {
-      await this.#pacer.turn(signal);
+      await this.#rateLimiter.acquire(signal);
       // After the waits, during which a token may have run out.
-      const credentials = await this.#options.signIn?.credentials(signal).catch((error: unknown) => {
+      const credentials = await this.#options.authenticator?.credentials(signal).catch((error: unknown) => {
         // No longer an HttpError: a 404 of the token address does not mean that the rows are gone.
         throw new Error(messageOf(error));
       });
@@ -239,10 +239,10 @@ export class HttpClient {
   }
 }
 
-function refusal(reply: RawReply, secrets: readonly string[], note: string): HttpError {
-  const { code, text } = complaintOf(reply);
+function httpErrorOf(reply: RawReply, secrets: readonly string[], note: string): HttpError {
+  const { code, text } = errorDetailsOf(reply);
   // Left out whole if long: a secret that was cut in two could no longer be recognised and masked.
-  const said = text.length > MAX_COMPLAINT_LENGTH ? (code && code.length < MAX_COMPLAINT_LENGTH ? code : "") : text;
+  const said = text.length > MAX_DETAILS_LENGTH ? (code && code.length < MAX_DETAILS_LENGTH ? code : "") : text;
   const shown = redactor(secrets)(said).replace(/\s+/g, " ");
   return new HttpError(`${showStatus(reply.status)}${shown ? `: ${shown}` : ""}${note}`, reply.status, code);
 }

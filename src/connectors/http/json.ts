@@ -20,7 +20,7 @@ const STRING_OR_NUMBER = /"[^"\\]*(?:\\.[^"\\]*)*"|-?\d[\d.eE+-]*/g;
 /** Starts a string that stands for a number. No reply can hold it. */
 const NUMBER_MARK = randomUUID();
 
-function survives(token: string): boolean {
+function roundTrips(token: string): boolean {
   const value = Number(token);
   return Math.abs(value) <= Number.MAX_SAFE_INTEGER && String(value) === token;
 }
@@ -29,7 +29,7 @@ function survives(token: string): boolean {
 export function parseExact(text: string): Json {
   const plain: Json = JSON.parse(text);
   const marked = text.replace(STRING_OR_NUMBER, (token) =>
-    token.startsWith('"') || survives(token) ? token : `"${NUMBER_MARK}${token}"`,
+    token.startsWith('"') || roundTrips(token) ? token : `"${NUMBER_MARK}${token}"`,
   );
   if (marked.length === text.length) return plain;
   return JSON.parse(marked, (_, value) =>

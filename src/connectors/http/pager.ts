@@ -25,25 +25,25 @@ export interface Listing extends Paging {
   /** Whether no wanted item can come after this page. */
   readonly enough?: ((page: Page) => boolean) | undefined;
   readonly limit?: number | undefined;
-  /** Added to the error for a list that does not hold still. */
+  /** Added to the error for a list that keeps changing. */
   readonly advice?: string | undefined;
 }
 
 /** One pass over the pages. */
-interface Walk {
+interface Pass {
   readonly rows: JsonObject[];
   /** For each page, what identifies its items. */
   readonly pages: string[][];
-  /** Why these rows cannot be the list. */
-  readonly flaw?: string;
+  /** Why these rows cannot be a consistent state of the list. */
+  readonly inconsistency?: string;
 }
 
-const MAX_WALKS = 5;
+const MAX_PASSES = 5;
 const MAX_CHECKED_LISTS = 10_000;
 const DEAD_LINK = [400, 404, 410, 422];
 
-/** Is shown the pages of a later pass, and tells when they prove that no item slipped past `candidate`. */
-function witness({ pages }: Walk, listing: Listing): (identities: string[], index: number) => boolean {
+/** Returns a function that takes each page of a later pass, and is true once they prove that this pass missed no item. */
+function verifierOf({ pages }: Pass, listing: Listing): (identities: string[], index: number) => boolean {
   const before = pages.slice(0, -1);
   if (listing.movement === "shift") {
     // Items that keep their order can be passed over only when one before them leaves.
@@ -77,18 +77,20 @@ export class Pager {
   }
 
   async read(listing: Listing, signal: AbortSignal): Promise<JsonObject[]> {
-    let candidate: Walk | undefined;
-    let flaw = "";
-    for (let walks = 0; walks < MAX_WALKS; walks++) {
-      const walk = await this.#walk(listing, candidate, flaw !== "", signal);
-      if (walk.flaw === undefined && this.#isWhole(listing, walk, walk === candidate)) return walk.rows;
-      flaw = walk.flaw ?? (candidate ? `its pages held other rows each time${listing.advice ?? ""}` : flaw);
-      candidate = walk.flaw === undefined ? walk : undefined;
+    let candidate: Pass | undefined;
+    let inconsistency = "";
+    for (let passes = 0; passes < MAX_PASSES; passes++) {
+      const pass = await this.#readPass(listing, candidate, inconsistency !== "", signal);
+      if (pass.inconsistency === undefined && this.#isComplete(listing, pass, pass === candidate)) return pass.rows;
+      inconsistency =
+        pass.inconsistency ??
+        (candidate ? `its pages held other rows each time${listing.advice ?? ""}` : inconsistency);
+      candidate = pass.inconsistency === undefined ? pass : undefined;
     }
-    throw new Error(`${listing.url.pathname} could not be read whole in ${MAX_WALKS} tries: ${flaw}`);
+    throw new Error(`${listing.url.pathname} could not be read whole in ${MAX_PASSES} tries: ${inconsistency}`);
   }
 
-  #isWhole(listing: Listing, { pages, rows }: Walk, confirmed: boolean): boolean {
+  #isComplete(listing: Listing, { pages, rows }: Pass, confirmed: boolean): boolean {
     if (listing.movement === "none" || pages.length <= 1) return true;
     // Any rows will do under a limit, if they are known to be different ones.
     if (listing.key && rows.length >= (listing.limit ?? Number.POSITIVE_INFINITY)) return true;
@@ -98,10 +100,10 @@ export class Pager {
     return this.#checked.get(name) === content;
   }
 
-  /** Returns `candidate` itself as soon as it has been proved whole. */
-  async #walk(listing: Listing, candidate: Walk | undefined, fresh: boolean, signal: AbortSignal): Promise<Walk> {
-    const walk: Walk = { rows: [], pages: [] };
-    const proves = candidate && witness(candidate, listing);
+  /** Returns `candidate` itself as soon as it has been proved complete. */
+  async #readPass(listing: Listing, candidate: Pass | undefined, fresh: boolean, signal: AbortSignal): Promise<Pass> {
+    const pass: Pass = { rows: [], pages: [] };
+    const proves = candidate && verifierOf(candidate, listing);
     const shifts = listing.movement === "shift";
     const keys = new Set<string>();
     let linkIsOld = false;
@@ -116,35 +118,35 @@ export class Pager {
           const key = listing.key?.(item);
           if (key !== undefined && keys.size === keys.add(key).size) {
             if (shifts) continue;
-            return { ...walk, flaw: `the row with the key ${key.slice(0, 100)} came twice` };
+            return { ...pass, inconsistency: `the row with the key ${key.slice(0, 100)} came twice` };
           }
           const row = listing.row(item);
           const text = JSON.stringify(row ?? null);
           identities.push(key ?? text);
           items++;
           size += sizeOf(text);
-          if (row) walk.rows.push(row);
+          if (row) pass.rows.push(row);
         }
         checkSize(size, this.#http.limits);
-        if (candidate && proves?.(identities.sort(), walk.pages.length)) return candidate;
-        walk.pages.push(identities.sort());
+        if (candidate && proves?.(identities.sort(), pass.pages.length)) return candidate;
+        pass.pages.push(identities.sort());
         // Items that were added to pages already read count in later totals, but do not make this pass short.
         announced = shifts
           ? Math.min(announced ?? Number.POSITIVE_INFINITY, page.total ?? 0)
           : (page.total ?? announced);
-        if (walk.rows.length >= (listing.limit ?? Number.POSITIVE_INFINITY) || listing.enough?.(page)) return walk;
+        if (pass.rows.length >= (listing.limit ?? Number.POSITIVE_INFINITY) || listing.enough?.(page)) return pass;
         if (page.unfinished !== undefined) {
           // Only the replies of several pages can disagree because the list changed.
-          if (walk.pages.length > 1) return { ...walk, flaw: page.unfinished };
+          if (pass.pages.length > 1) return { ...pass, inconsistency: page.unfinished };
           throw new Error(`${listing.url.pathname}: ${page.unfinished}`);
         }
-        linkIsOld = page.remembered;
+        linkIsOld = page.notModified;
       }
     } catch (error) {
       if (!(error instanceof HttpError)) throw error;
-      if (walk.pages.length === 0 && listing.absent?.(error)) return walk;
+      if (pass.pages.length === 0 && listing.absent?.(error)) return pass;
       // The link of an unchanged page may have expired, or lead to a page that is no more.
-      if (linkIsOld && DEAD_LINK.includes(error.status)) return { ...walk, flaw: error.message };
+      if (linkIsOld && DEAD_LINK.includes(error.status)) return { ...pass, inconsistency: error.message };
       throw error;
     }
 
@@ -154,6 +156,6 @@ export class Pager {
       );
     }
     const whole = announced === undefined || (shifts ? items >= announced : items === announced);
-    return whole ? walk : { ...walk, flaw: `it announced ${announced} rows and gave ${items}` };
+    return whole ? pass : { ...pass, inconsistency: `it announced ${announced} rows and gave ${items}` };
   }
 }

@@ -13,7 +13,7 @@ export interface Page {
 }
 
 /** How a list is paged. */
-export interface Paging extends Pick<GetOptions, "reusable" | "anyContent"> {
+export interface Paging extends Pick<GetOptions, "cacheable" | "anyContent"> {
   readonly url: URL;
   /** Throws unless the reply is a page. `before` counts what earlier pages held. */
   page(reply: Reply, before: Readonly<{ pages: number; items: number }>): Page;
@@ -70,14 +70,14 @@ export async function* pagesOf(
   paging: Paging,
   signal: AbortSignal,
   fresh = false,
-): AsyncGenerator<Page & Pick<Reply, "remembered">> {
+): AsyncGenerator<Page & Pick<Reply, "notModified">> {
   const { maxPages } = http.limits;
   const checkLoop = loopDetector();
   let { url } = paging;
   for (let pages = 0, items = 0; pages < maxPages; pages++) {
-    const reply = await http.get(url, signal, { fresh, reusable: paging.reusable, anyContent: paging.anyContent });
+    const reply = await http.get(url, signal, { fresh, cacheable: paging.cacheable, anyContent: paging.anyContent });
     const page = paging.page(reply, { pages, items });
-    yield { ...page, remembered: reply.remembered };
+    yield { ...page, notModified: reply.notModified };
     if (page.next === undefined) return;
     const next = http.follow(String(page.next), reply.url, "the next page");
     checkLoop(url, page.items, next);

@@ -37,8 +37,8 @@ export function bodyOf(reply: RawReply): Json {
   }
 }
 
-/** What an error reply says of itself, in the places where services commonly put it. */
-export function complaintOf(reply: RawReply): { code: string | undefined; text: string } {
+/** The code and message of an error reply, from the members where services commonly put them. */
+export function errorDetailsOf(reply: RawReply): { code: string | undefined; text: string } {
   let body: Json | undefined;
   try {
     body = bodyOf(reply);

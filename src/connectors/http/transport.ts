@@ -9,7 +9,7 @@ import { type HttpLimits, MB } from "./settings.js";
 export interface RawRequest {
   readonly url: URL;
   readonly headers: Readonly<Record<string, string>>;
-  /** Makes it a POST. */
+  /** With a body, the request is a POST. */
   readonly body?: string | undefined;
 }
 
@@ -22,7 +22,7 @@ export interface RawReply {
 /** The network failed, or the reply was late or cut short. Another try may work. */
 export class TransportError extends Error {}
 
-const PASSING = /^(ECONN|EPIPE|ETIMEDOUT|EAI_AGAIN|ENET|EHOST|ERR_STREAM_PREMATURE_CLOSE|Z_|HPE_)/;
+const TRANSIENT = /^(ECONN|EPIPE|ETIMEDOUT|EAI_AGAIN|ENET|EHOST|ERR_STREAM_PREMATURE_CLOSE|Z_|HPE_)/;
 /** Shorter than the five seconds after which many servers close an idle connection. */
 const IDLE_MS = 4000;
 
@@ -51,7 +51,7 @@ export class Transport {
       signal.throwIfAborted();
       if (exchange.signal.aborted) throw new TransportError(`timed out after ${timeout} ms (the "timeout" setting)`);
       const { code = "", message } = error as NodeJS.ErrnoException;
-      if (!PASSING.test(code)) throw error;
+      if (!TRANSIENT.test(code)) throw error;
       const cut = /^(Z_|ERR_STREAM)/.test(code) || message === "aborted";
       throw new TransportError(cut ? "the reply was cut short" : message || code);
     } finally {
@@ -84,7 +84,7 @@ export class Transport {
 }
 
 /** Spaces the starts of one connector's requests, and holds them all back while the service has asked for a pause. */
-export class Pacer {
+export class RateLimiter {
   readonly #gapMs: number;
   #nextStart = 0;
   #pausedUntil = 0;
@@ -97,8 +97,8 @@ export class Pacer {
     this.#pausedUntil = Math.max(this.#pausedUntil, performance.now() + ms);
   }
 
-  /** A turn is taken only when it comes, so a waiter that gives up delays nobody. */
-  async turn(signal: AbortSignal): Promise<void> {
+  /** Reserves no slot in advance, so a waiter that aborts delays nobody. */
+  async acquire(signal: AbortSignal): Promise<void> {
     for (;;) {
       const now = performance.now();
       const wait = Math.max(this.#nextStart, this.#pausedUntil) - now;

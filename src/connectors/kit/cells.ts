@@ -15,7 +15,7 @@ import {
 import { decimalShape, integerRange, type SqlType, TIMESTAMPTZ } from "../../protocol/sql-types.js";
 import type { Column } from "../contract.js";
 
-/** Gives undefined for a value that does not fit. It never gets null. */
+/** Converts a value that is not null to text. Undefined if the value does not fit the type. */
 type Writer = (value: unknown) => string | undefined;
 
 const isPlain = (value: object) => [Object.prototype, null].includes(Object.getPrototypeOf(value));
@@ -66,12 +66,12 @@ function floatWriter(round: (value: number) => number): Writer {
   };
 }
 
-export const cutToMicros = (text: string) => text.replace(/(\.\d{6})\d+/, "$1");
+export const truncateToMicros = (text: string) => text.replace(/(\.\d{6})\d+/, "$1");
 
 function timeWriter(read: (text: string) => bigint | undefined, write: (micros: bigint) => string): Writer {
   return (value) => {
     const text = value instanceof Date ? value.toJSON() : value;
-    const micros = typeof text === "string" ? read(cutToMicros(text)) : undefined;
+    const micros = typeof text === "string" ? read(truncateToMicros(text)) : undefined;
     return micros === undefined ? undefined : write(micros);
   };
 }
@@ -80,7 +80,7 @@ const DURATION =
   /^P(?=.)(?:(-?\d+)Y)?(?:(-?\d+)M)?(?:(-?\d+)W)?(?:(-?\d+)D)?(?:T(?=.)(?:(-?\d+)H)?(?:(-?\d+)M)?(?:(-?[\d.]+)S)?)?$/;
 
 function writeInterval(value: unknown): string | undefined {
-  const match = typeof value === "string" ? DURATION.exec(cutToMicros(value)) : null;
+  const match = typeof value === "string" ? DURATION.exec(truncateToMicros(value)) : null;
   const seconds = readScaled(match?.[7] ?? "0", 6);
   if (!match || seconds === undefined) return undefined;
   const part = (index: number) => BigInt(match[index] ?? 0);

@@ -52,7 +52,7 @@ function declarationProblems({ description, settings }: Connector): string[] {
 }
 
 /** The table, with every member that its rows have had being added to `seen`. */
-function noting(table: TableDefinition, seen: Set<string>): TableDefinition {
+function recordingKeys(table: TableDefinition, seen: Set<string>): TableDefinition {
   return {
     ...table,
     async *rows(request) {
@@ -79,7 +79,7 @@ async function checkTable(source: Source, table: TableDefinition, options: Check
     run(async (signal) => {
       const reader = await source.read(signal);
       const rows: Cells[] = [];
-      const request = { table: noting(table, seen), columns, predicates, inputs, limit };
+      const request = { table: recordingKeys(table, seen), columns, predicates, inputs, limit };
       for await (const batch of reader.scan(request, signal)) {
         const cells = batch.kind === "columns" ? batch.columns : [];
         for (const index of cells[0]?.keys() ?? []) rows.push(cells.map((column) => column[index] ?? null));

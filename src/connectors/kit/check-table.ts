@@ -26,7 +26,7 @@ const HOLDS: Readonly<Record<Operator, (order: number) => boolean>> = {
 };
 
 /** A row of `rows` that `others` does not have as often. */
-function surplus(rows: readonly Cells[], others: readonly Cells[]): string | undefined {
+function extraRow(rows: readonly Cells[], others: readonly Cells[]): string | undefined {
   const counts = new Map<string, number>();
   for (const row of others.map((each) => JSON.stringify(each))) counts.set(row, (counts.get(row) ?? 0) + 1);
   for (const row of rows.map((each) => JSON.stringify(each))) {
@@ -38,7 +38,7 @@ function surplus(rows: readonly Cells[], others: readonly Cells[]): string | und
 }
 
 function difference(expected: readonly Cells[], got: readonly Cells[]): string | undefined {
-  const [lost, extra] = [surplus(expected, got), surplus(got, expected)];
+  const [lost, extra] = [extraRow(expected, got), extraRow(got, expected)];
   return lost ? `loses the row ${lost}` : extra && `gives the extra row ${extra}`;
 }
 
@@ -73,7 +73,7 @@ async function limitProblem(read: Read, predicates: Expr[], expected: readonly C
     const got = await read({ predicates, limit });
     const due = Math.min(limit, expected.length);
     if (got.length !== due) return `with a limit of ${limit} gives ${got.length} rows, not ${due}`;
-    const extra = surplus(got, expected);
+    const extra = extraRow(got, expected);
     if (extra) return `with a limit of ${limit} gives the extra row ${extra}`;
   }
   return undefined;

@@ -34,7 +34,7 @@ export interface ConnectorDeclaration<S extends Settings> {
     | ((activation: Activation<SettingValues<S>>) => readonly TableDefinition[] | Promise<readonly TableDefinition[]>);
 }
 
-/** Runs every clean-up, and then throws what the first failed one threw. One that comes too late runs at once. */
+/** Runs every clean-up, and then throws what the first failed one threw. One that is added later runs at once. */
 class CleanUps {
   readonly #pending: (() => Promise<unknown>)[] = [];
   #running: Promise<void> | undefined;

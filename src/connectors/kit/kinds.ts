@@ -13,7 +13,7 @@ export function allKinds(own: readonly Connector[]): ReadonlyMap<string, Connect
   return kinds;
 }
 
-/** Goes by shape, since a connector's package may bring its own copy of the kit. */
+/** Checks the shape, since a connector's package may bring its own copy of the kit. */
 export function isConnector(value: unknown): value is Connector {
   const { kind, settings, open } = Object(value) as Partial<Connector>;
   return typeof kind === "string" && typeof settings === "object" && typeof open === "function";

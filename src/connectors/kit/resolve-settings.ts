@@ -54,7 +54,7 @@ const present = (values: Values) => Object.entries(values).filter(([, value]) =>
 const quoted = (keys: readonly string[]) => keys.map((key) => `"${key}"`).join(", ");
 
 /**
- * Settles an activation's settings from the client's, then the configured ones, then the environment, then defaults.
+ * Resolves an activation's settings from the client's, then the configured ones, then the environment, then defaults.
  * Throws a `SettingsError` that lists every problem.
  *
  * The server's secrets go only where its operator sent them. Once a client gives an address other than the operator's,

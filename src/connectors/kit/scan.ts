@@ -33,7 +33,7 @@ class BatchBuilder {
       const input = column.required ? inputCell(column, inputs) : undefined;
       return input === undefined ? cellOf(table, column) : () => input;
     });
-    this.#checks = looseInputs(table).map((column) => {
+    this.#checks = inexactInputs(table).map((column) => {
       const [cell, input] = [cellOf(table, column), inputCell(column, inputs)];
       return (row) => Reflect.get(row, column.key) === undefined || cell(row) === input;
     });
@@ -59,7 +59,7 @@ class BatchBuilder {
   }
 }
 
-function looseInputs(table: TableDefinition): KitColumn[] {
+function inexactInputs(table: TableDefinition): KitColumn[] {
   return table.columns.filter(({ filter }) => filter?.required && filter["="] === "inexact");
 }
 
@@ -70,7 +70,7 @@ function checkRows(table: TableDefinition, rows: unknown): Rows<unknown> {
   throw new Error(`the function of table "${table.name}" gave ${showValue(rows)}, not an array or iterable of rows`);
 }
 
-/** May yield an empty batch, so that its reader gets a turn even while every row is being dropped. */
+/** May yield an empty batch, so that the consumer regains control even while every row is being dropped. */
 async function* batchesOf(rows: Rows<unknown>, builder: BatchBuilder, limit: number): AsyncGenerator<Batch> {
   let left = limit;
   let seen = 0;
@@ -109,10 +109,10 @@ export async function* scanTable(
     if (!column) throw new Error(`table "${table.name}" no longer has the column "${name}"`);
     return column;
   });
-  const loose = looseInputs(table);
-  const columns = [...new Set([...wanted, ...loose])].map(({ key }) => key);
+  const inexact = inexactInputs(table);
+  const columns = [...new Set([...wanted, ...inexact])].map(({ key }) => key);
   // Rows that are dropped here would count towards the function's limit.
-  const limit = loose.length > 0 ? undefined : request.limit;
+  const limit = inexact.length > 0 ? undefined : request.limit;
   const builder = new BatchBuilder(table, wanted, request.inputs);
 
   const controller = linkedController(...signals);

@@ -32,7 +32,7 @@ export function secretsInUrl(text: string): string[] {
 const literal = (text: string) => text.replace(/[\\^$.*+?()[\]{}|]/g, "\\$&");
 
 /** One character as itself, percent-encoded once or twice, or escaped as JSON. */
-function anySpelling(character: string): string {
+function anyEncoding(character: string): string {
   const percent = [...Buffer.from(character)].map((byte) => `%(?:25)?${byte.toString(16).padStart(2, "0")}`);
   const unicode = character.split("").map((unit) => `\\u${unit.charCodeAt(0).toString(16).padStart(4, "0")}`);
   const plain = [JSON.stringify(character).slice(1, -1), character, unicode.join("")];
@@ -42,7 +42,7 @@ function anySpelling(character: string): string {
 }
 
 /** What `secret` looks like inside longer base64 text, such as a Basic header, at each of its three alignments. */
-function base64Spellings(secret: string): string[] {
+function base64Forms(secret: string): string[] {
   return [0, 1, 2].flatMap((shift) => {
     const bytes = Buffer.concat([Buffer.alloc(shift), Buffer.from(secret)]);
     const [from, to] = [Math.ceil((shift * 4) / 3), Math.floor((bytes.length * 4) / 3)];
@@ -59,9 +59,9 @@ function piecesOf(secret: string): string[][] {
 }
 
 function patternsOf(secret: string): RegExp[] {
-  const encoded = base64Spellings(secret).filter((text) => text.length >= MIN_EMBEDDED_LENGTH);
+  const encoded = base64Forms(secret).filter((text) => text.length >= MIN_EMBEDDED_LENGTH);
   return [secret, ...new Set(encoded)].flatMap(piecesOf).map((piece) => {
-    const pattern = piece.map(anySpelling).join("");
+    const pattern = piece.map(anyEncoding).join("");
     return new RegExp(piece.length < MIN_EMBEDDED_LENGTH ? `(?<![a-z0-9])${pattern}(?![a-z0-9])` : pattern, "gi");
   });
 }

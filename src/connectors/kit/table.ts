@@ -84,7 +84,7 @@ export interface TableDeclaration<C extends Columns, F extends Filters<C>, S ext
 }
 
 export interface KitColumn extends Column, CellColumn {
-  /** Its member in rows and in `where`. */
+  /** The column's property name in rows and in `where`. */
   readonly key: string;
   readonly filter?: FilterDeclaration & FilterType;
 }

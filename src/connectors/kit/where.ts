@@ -52,7 +52,7 @@ function servedBy(filter: Filter, wanted: Operator, count: number): Pick<Conditi
  * A constant that is finer than a millisecond may be a value of the source with its last digits cut off. The source
  * compares the whole value, which is then greater, so only `>=` and `<` mean the same there.
  */
-function allowForCutDigits(condition: Condition, wanted: Operator): Condition | string {
+function allowForTruncation(condition: Condition, wanted: Operator): Condition | string {
   const { column, cells } = condition;
   const mayBeCut = column.type.startsWith("TIME") && !column.required && cells.some((cell) => /\.\d{4}/.test(cell));
   if (!mayBeCut || wanted === ">=" || wanted === "<") return condition;
@@ -81,7 +81,7 @@ function toCondition(table: TableDefinition, predicate: Expr): Condition | strin
   }
   const served = servedBy(filter, comparison.operator, cells.length);
   if (!served) return `the table has no "${comparison.operator}" filter on ${column.name}`;
-  return allowForCutDigits({ column, cells, ...served }, comparison.operator);
+  return allowForTruncation({ column, cells, ...served }, comparison.operator);
 }
 
 export function supportOf(table: TableDefinition, predicate: Expr): Support {

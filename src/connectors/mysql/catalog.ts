@@ -5,7 +5,7 @@ import { tableName } from "../database/sql/statement.js";
 import { codeOf, type MysqlConnection } from "./connection.js";
 import { mysqlDialect } from "./dialect.js";
 import type { MysqlSettings } from "./settings.js";
-import { readingOf } from "./types.js";
+import { mappingOf } from "./types.js";
 
 const TABLES = `SELECT table_schema AS \`schema\`, table_name AS name,
     CAST(table_schema AS BINARY) = DATABASE() OR (@@lower_case_table_names AND table_schema = DATABASE()) AS own
@@ -29,9 +29,9 @@ export async function describe(
   name: TableName,
   settings: MysqlSettings,
 ): Promise<MysqlTable | undefined> {
-  const ask = <Name extends string>(statement: Sql) => connection.query<Shown<Name>>(mysqlDialect.compile(statement));
+  const run = <Name extends string>(statement: Sql) => connection.query<Shown<Name>>(mysqlDialect.compile(statement));
   const table = tableName(name);
-  const shown = await ask<"Field" | "Type" | "Collation" | "Null" | "Privileges" | "Comment">(
+  const shown = await run<"Field" | "Type" | "Collation" | "Null" | "Privileges" | "Comment">(
     sql`SHOW FULL COLUMNS FROM ${table}`,
   ).catch((error) => {
     if (codeOf(error) !== "ER_NO_SUCH_TABLE" && codeOf(error) !== "ER_BAD_DB_ERROR") throw error;
@@ -41,16 +41,16 @@ export async function describe(
   if (readable.length === 0) throw new Error(`permission denied for table ${name.name}`);
 
   const [status] = (
-    await ask<"kind" | "storage" | "size" | "note">(
+    await run<"kind" | "storage" | "size" | "note">(
       sql`SELECT table_type AS kind, engine AS storage, table_rows AS size, table_comment AS note
         FROM information_schema.tables WHERE table_schema = ${sql.lit(name.schema ?? "")} AND table_name = ${sql.lit(name.name)}`,
     )
   ).rows;
   const isView = String(status?.kind).includes("VIEW");
-  const { rows: indexes } = await ask<"Key_name" | "Seq_in_index" | "Column_name" | "Index_type">(
+  const { rows: indexes } = await run<"Key_name" | "Seq_in_index" | "Column_name" | "Index_type">(
     sql`SHOW INDEX FROM ${table}`,
   ).catch((error) => {
-    // It takes a privilege on the whole table.
+    // SHOW INDEX needs a privilege on the whole table.
     if (codeOf(error) !== "ER_TABLEACCESS_DENIED_ERROR") throw error;
     return { rows: [] };
   });
@@ -61,14 +61,14 @@ export async function describe(
     .filter((column) => String(column.Type) === "longtext")
     .map(({ Field }) => sql.id(String(Field)));
   const { fields } =
-    texts.length > 0 ? await ask(sql`SELECT ${sql.join(texts)} FROM ${table} LIMIT 0`) : { fields: [] };
+    texts.length > 0 ? await run(sql`SELECT ${sql.join(texts)} FROM ${table} LIMIT 0`) : { fields: [] };
   const json = fields.filter((field) => field.extendedFormat === "json").map((field) => field.name);
 
   const columns = readable.map((column) => {
     const field = String(column.Field);
     const declared = json.includes(field) ? "json" : String(column.Type);
     return {
-      ...readingOf(declared, String(column.Collation ?? ""), `${name.name}.${field}`, settings),
+      ...mappingOf(declared, String(column.Collation ?? ""), `${name.name}.${field}`, settings),
       name: field,
       description: String(column.Comment ?? ""),
       notNull: !isView && String(column.Null) === "NO",

@@ -6,7 +6,7 @@ import type { MysqlAddress } from "../../address/mysql.js";
 import { explainFailure, type TlsOptions, tlsOptions } from "../../address/tls.js";
 import { isSocket } from "../../address/url.js";
 
-/** A client that has signed in. */
+/** An authenticated client. */
 export type MysqlClient = mysql.Connection & { stream: Socket };
 
 /** Undeclared members of `mysql2`, whose version is therefore pinned. Its public TLS options fall short: see below. */
@@ -61,7 +61,7 @@ function checkHostBeforeSignIn(client: Client, { checkServerIdentity }: TlsOptio
     startTls((error) => done(error ?? checkServerIdentity(host, (client.stream as TLSSocket).getPeerCertificate())));
 }
 
-/** The driver would hang up on a server with no TLS, which counts that towards blocking the host. */
+/** The driver would disconnect from a server with no TLS, which counts that towards blocking the host. */
 function useTlsIfOffered(client: Client): void {
   const { ssl } = client.config;
   Object.defineProperty(client.config, "ssl", { get: () => (client.serverCapabilityFlags & CLIENT_SSL ? ssl : false) });

@@ -11,7 +11,7 @@ import { CopyText } from "./copy-text.js";
 import { mysqlDialect, SORTED_BYTES } from "./dialect.js";
 
 /**
- * A server may have other defaults for any of these. `sql_select_limit` would cut results short without a word. Only
+ * A server may have other defaults for any of these. `sql_select_limit` would silently truncate results. Only
  * MariaDB reads the last three: an answer from its query cache locks no table, its subquery cache takes 'a' and 'A' for
  * one key, and an IN list made a join may lose its index.
  */
@@ -24,9 +24,9 @@ const SESSION = [
 ];
 
 const BATCH_BYTES = 1 << 18;
-const GOODBYE_MS = 200;
+const CLOSE_TIMEOUT_MS = 200;
 /** The server is shutting down, or has killed the connection. */
-const LAST_WORDS = new Set([1053, 1927, 4031]);
+const DISCONNECT_ERRORS = new Set([1053, 1927, 4031]);
 /** A deadlock, or a table that was rebuilt after the snapshot. */
 const CONFLICTS = new Set([1213, 1412]);
 
@@ -42,7 +42,7 @@ export class MysqlConnection implements Connection {
   private constructor(client: MysqlClient, connect: () => Promise<MysqlClient>) {
     this.#client = client;
     this.#reopen = () => MysqlConnection.open(connect);
-    this.#client.on("error", (error) => this.#lose(error));
+    this.#client.on("error", (error) => this.#onLost(error));
   }
 
   /** `connect` is called again for each `cancel`. */
@@ -127,26 +127,26 @@ export class MysqlConnection implements Connection {
 
   async cancel(): Promise<void> {
     const other = await this.#reopen().catch(() => undefined);
-    if (other) await endsWithin(other.query(`KILL QUERY ${this.#client.threadId}`), 10 * GOODBYE_MS);
+    if (other) await endsWithin(other.query(`KILL QUERY ${this.#client.threadId}`), 10 * CLOSE_TIMEOUT_MS);
     await other?.close();
   }
 
   async close(): Promise<void> {
     const wasOpen = !this.#lost;
-    this.#lose(new Error("it did not answer in time"));
-    if (wasOpen) await endsWithin(new Promise((resolve) => this.#client.end(resolve)), GOODBYE_MS);
+    this.#onLost(new Error("it did not answer in time"));
+    if (wasOpen) await endsWithin(new Promise((resolve) => this.#client.end(resolve)), CLOSE_TIMEOUT_MS);
     this.#client.destroy();
     this.#client.stream.destroy();
   }
 
-  #lose(error: unknown): void {
+  #onLost(error: unknown): void {
     this.#lost ??= error;
     this.#fail?.(error);
   }
 
   #failure(error: unknown): unknown {
     const { errno = 0, sqlState, fatal } = error as mysql.QueryError;
-    if (sqlState && !fatal && !LAST_WORDS.has(errno) && !this.#lost)
+    if (sqlState && !fatal && !DISCONNECT_ERRORS.has(errno) && !this.#lost)
       return CONFLICTS.has(errno) ? new SnapshotConflict(messageOf(error)) : error;
     this.#lost ??= error;
     return new Error(`the connection to the database was lost: ${messageOf(this.#lost)}`);

@@ -21,7 +21,7 @@ export class CopyText {
   add(row: readonly (Buffer | null)[]): void {
     for (let column = 0; column < row.length; column++) {
       const value = row[column] ?? null;
-      const bytes = this.#withRoom(2 * (value?.length ?? 1) + 1);
+      const bytes = this.#reserve(2 * (value?.length ?? 1) + 1);
       let at = this.size;
       if (value === null) at += NULL.copy(bytes, at);
       else if (this.#inHex[column]) at += bytes.write(value.toString("hex"), at, "latin1");
@@ -45,7 +45,7 @@ export class CopyText {
     return taken;
   }
 
-  #withRoom(more: number): Buffer {
+  #reserve(more: number): Buffer {
     if (this.size + more > this.#bytes.length)
       this.#bytes = Buffer.concat([this.#bytes.subarray(0, this.size)], 2 * this.size + more);
     return this.#bytes;

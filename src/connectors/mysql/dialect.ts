@@ -60,7 +60,7 @@ export const mysqlDialect: Dialect = {
   hashesJoins: false,
   cutsLongKeys: true,
   missesNullMembers: true,
-  deepest: 50,
+  maxDepth: 50,
   compile: compiler({
     createAdapter: () => new MysqlAdapter(),
     createIntrospector: (database) => new MysqlIntrospector(database),
@@ -94,7 +94,7 @@ export const mysqlDialect: Dialect = {
     return sql`(${left} DIV ${right})`;
   },
   sum: (argument) => sql`sum(${argument})`,
-  extreme: (name, argument) => sql`${sql.raw(name)}(${argument})`,
+  minMax: (name, argument) => sql`${sql.raw(name)}(${argument})`,
   call(call, [first]) {
     if (!first) return undefined;
     const part = datePart(call);

@@ -39,7 +39,7 @@ function joined(columns: readonly HashedColumn[]): Sql {
   return sql`CONCAT(${sql.join(parts)})`;
 }
 
-/** MySQL has no mark of a row's version, so the values are hashed. MD5 is all zeros on a server in FIPS mode. */
+/** MySQL exposes no row version, so the values are hashed. MD5 is all zeros on a server in FIPS mode. */
 const mysqlHashing: Hashing = {
   whyNot: (table) =>
     (table as MysqlTable).engine === "InnoDB" ? undefined : `${table.name} is not InnoDB, and so has no snapshots`,

@@ -2,11 +2,11 @@ import { sql } from "kysely";
 import { type SqlType, TIMESTAMPTZ } from "../../protocol/sql-types.js";
 import {
   ANY_VALUE,
-  MISFIT_END,
-  MISFIT_START,
-  misfitText,
+  CONVERSION_ERROR_END,
+  CONVERSION_ERROR_START,
+  type ColumnMapping,
+  conversionErrorText,
   plainTerm,
-  type Reading,
   type Sql,
   type Term,
 } from "../database/sql/dialect.js";
@@ -27,8 +27,8 @@ const INSTANTS: ReadonlyMap<string, SqlType> = new Map([
 ]);
 
 /** A column of which only the values that pass `fits` can be read. An overflow's error quotes its expression. */
-function guarded(type: SqlType, label: string, fits: (column: Sql) => Sql, advice?: string): Reading {
-  const message = sql.lit(MISFIT_START + misfitText(label, type, advice) + MISFIT_END);
+function guarded(type: SqlType, label: string, fits: (column: Sql) => Sql, advice?: string): ColumnMapping {
+  const message = sql.lit(CONVERSION_ERROR_START + conversionErrorText(label, type, advice) + CONVERSION_ERROR_END);
   const term = (column: Sql): Term => ({
     sql: sql`(CASE WHEN ${fits(column)} THEN ${column} WHEN exp(999 + length(concat(${message}, ${column}))) THEN NULL END)`,
     bare: { sql: column, equality: "wider", order: "wider", family: ANY_VALUE },
@@ -37,7 +37,7 @@ function guarded(type: SqlType, label: string, fits: (column: Sql) => Sql, advic
 }
 
 /** `declared` is as SHOW COLUMNS prints it, such as `decimal(10,2) unsigned`. */
-export function readingOf(declared: string, collation: string, label: string, settings: MysqlSettings): Reading {
+export function mappingOf(declared: string, collation: string, label: string, settings: MysqlSettings): ColumnMapping {
   const [, name = "", size = "", fraction = "0"] = /^(\w+)(?:\((\d+)(?:,(\d+))?\))?/.exec(declared) ?? [];
   if (declared === "tinyint(1)" && settings.tinyIntAsBoolean)
     return guarded("BOOLEAN", label, (column) => sql`${column} IN (0, 1)`, "see the setting tinyIntAsBoolean");
@@ -45,7 +45,7 @@ export function readingOf(declared: string, collation: string, label: string, se
   if (integer) return { type: declared.includes("unsigned") ? `U${integer}` : integer, term: plainTerm };
   const instant = INSTANTS.get(name);
   if (instant) return instantOf(instant, label, settings);
-  const computed = (type: SqlType, write: (column: Sql) => Sql): Reading => ({
+  const computed = (type: SqlType, write: (column: Sql) => Sql): ColumnMapping => ({
     type,
     term: (column) => ({ sql: write(column) }),
   });
@@ -91,7 +91,7 @@ function uuidTerm(column: Sql): Term {
 }
 
 /** As UTF-8 bytes, which no collation folds or pads. Every collation takes equal bytes for equal, so indexes still help. */
-function textOf(name: string, length: number, collation: string): Reading {
+function textOf(name: string, length: number, collation: string): ColumnMapping {
   const [charset = ""] = collation.split("_");
   const isList = name === "enum" || name === "set";
   const long = name.endsWith("text") || name === "set" || 4 * length > SORTED_BYTES - 4;
@@ -111,7 +111,7 @@ function textOf(name: string, length: number, collation: string): Reading {
   return { type: "VARCHAR", term };
 }
 
-function decimalOf(width: number, fraction: number, label: string, { numericScale }: MysqlSettings): Reading {
+function decimalOf(width: number, fraction: number, label: string, { numericScale }: MysqlSettings): ColumnMapping {
   if (width <= 38) return { type: `DECIMAL(${width},${fraction})`, term: plainTerm };
   const scale = Math.min(fraction, Math.max(numericScale, 38 - (width - fraction)));
   const end = sql.raw(`1${"0".repeat(38 - scale)}`);
@@ -124,7 +124,7 @@ function decimalOf(width: number, fraction: number, label: string, { numericScal
 }
 
 /** A constant beside the bare column has at least the column's `precision`, without which an IN list would miss it. */
-function timeOf(precision: number, label: string): Reading {
+function timeOf(precision: number, label: string): ColumnMapping {
   const { type, term } = guarded("TIME", label, (column) => sql`${column} BETWEEN TIME '00:00:00' AND TIME '24:00:00'`);
   const constant = (value: string) => {
     const [whole, fraction = ""] = value.split(".");
@@ -141,7 +141,7 @@ function timeOf(precision: number, label: string): Reading {
   };
 }
 
-function instantOf(type: SqlType, label: string, { zeroDates }: MysqlSettings): Reading {
+function instantOf(type: SqlType, label: string, { zeroDates }: MysqlSettings): ColumnMapping {
   const fits = (column: Sql) => sql`month(${column}) AND dayofmonth(${column})`;
   if (zeroDates === "error") return guarded(type, label, fits, "a zero date; see the setting zeroDates");
   return { type, term: (column) => ({ sql: sql`(CASE WHEN ${fits(column)} THEN ${column} END)`, notNull: false }) };

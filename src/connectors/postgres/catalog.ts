@@ -7,7 +7,7 @@ import type { PostgresConnection } from "./connection.js";
 import { NumericScales } from "./numeric-scales.js";
 import { preparable } from "./pipeline.js";
 import { IS_INDIRECT, type PostgresTable, quotedName } from "./table.js";
-import { isUnconstrained, type PostgresType, readingOf } from "./types.js";
+import { isUnconstrained, mappingOf, type PostgresType } from "./types.js";
 
 const MAX_INDIRECT_TABLES = 10_000;
 const MAX_TRIES = 10;
@@ -84,10 +84,10 @@ type NumericSettings = Readonly<{ numericScale: number | undefined; roundNumeric
 export class PostgresCatalog {
   readonly #numerics: NumericSettings;
   readonly #scales: NumericScales;
-  /** By OID. What is kept of a type never changes. */
+  /** By OID. The cached attributes of a type never change. */
   readonly #types = new Map<string, TypeRow>();
-  /** `PostgresTable.reaches`, by quoted name. */
-  readonly #reaches = new LRUCache<string, Set<string>>({ max: MAX_INDIRECT_TABLES, memoMethod: () => new Set() });
+  /** `PostgresTable.baseTables`, by quoted name. */
+  readonly #baseTables = new LRUCache<string, Set<string>>({ max: MAX_INDIRECT_TABLES, memoMethod: () => new Set() });
 
   constructor({ numericScale, roundNumerics }: NumericSettings) {
     this.#numerics = { numericScale, roundNumerics };
@@ -103,9 +103,9 @@ export class PostgresCatalog {
     name: TableName,
     keep?: readonly Column[],
   ): Promise<PostgresTable | undefined> {
-    const ask = async () => (await connection.prepared<TableRow>(TABLE, [name.schema, name.name]))[0];
-    let row = await ask();
-    for (let tries = 1; row && wasDropped(row) && tries < MAX_TRIES; tries++) row = await ask();
+    const fetchRow = async () => (await connection.prepared<TableRow>(TABLE, [name.schema, name.name]))[0];
+    let row = await fetchRow();
+    for (let tries = 1; row && wasDropped(row) && tries < MAX_TRIES; tries++) row = await fetchRow();
     if (!row) return undefined;
     const readable = (row.columns ?? []).filter((column) => column[7]);
     if (readable.length === 0)
@@ -124,7 +124,7 @@ export class PostgresCatalog {
     for (const [[number, column, , , , collation, notNull, , description], type] of typed) {
       const label = `${name.name}.${column}`;
       columns.push({
-        ...readingOf(type, { label, collation, ...this.#numerics, chosenScale: scales?.get(column) }),
+        ...mappingOf(type, { label, collation, ...this.#numerics, chosenScale: scales?.get(column) }),
         name: column,
         description,
         // Nothing enforces the constraints of a foreign table.
@@ -152,8 +152,8 @@ export class PostgresCatalog {
       [column, oid, modifier, dimensions, collation, notNull ? "t" : "f"].join(" "),
     );
     const lockable = !!row.whole && "rpv".includes(row.kind);
-    const reaches = row.indirect ? this.#reaches.memo(quotedName(name)) : undefined;
-    return { ...describedTable(head, columns), declared, layout, lockable, reaches };
+    const baseTables = row.indirect ? this.#baseTables.memo(quotedName(name)) : undefined;
+    return { ...describedTable(head, columns), declared, layout, lockable, baseTables };
   }
 
   /** The type under any domains. */

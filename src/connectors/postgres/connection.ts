@@ -7,7 +7,7 @@ import type { DatabaseTable } from "../database/sql/dialect.js";
 import type { Statement } from "../database/sql/statement.js";
 import { SnapshotConflict } from "../snapshot-conflict.js";
 import { CopyOut } from "./copy-out.js";
-import { type Command, Exchange, type Preparable, type TextRow, TooManyBytes } from "./pipeline.js";
+import { type Command, Pipeline, type Preparable, type TextRow, TooManyBytes } from "./pipeline.js";
 import { SnapshotReads } from "./snapshot-reads.js";
 import type { PostgresTable } from "./table.js";
 
@@ -27,19 +27,19 @@ const BEGIN = [
   "SAVEPOINT reading",
 ].join("; ");
 
-const GOODBYE_MS = 200;
+const CLOSE_TIMEOUT_MS = 200;
 /** A deadlock, or on a replica a conflict with the replay of a change. */
 const CONFLICTS = ["40P01", "40001"];
 
 /** A pooler has given us a session in which a prepared statement is missing, or is there already. */
-const isOtherSession = (error: unknown) =>
+const isSessionSwitch = (error: unknown) =>
   error instanceof pg.DatabaseError && ["26000", "42P05"].includes(error.code ?? "");
 
 export class PostgresConnection implements Connection {
   readonly #session: PostgresSession;
   readonly #client: pg.Client;
   #lost: unknown;
-  #keepsSession = true;
+  #hasStableSession = true;
   readonly #prepared = new Set<string>();
   #reads = new SnapshotReads(this, []);
 
@@ -60,7 +60,7 @@ export class PostgresConnection implements Connection {
     return this.#session.parameters.get("standard_conforming_strings") === "on";
   }
 
-  /** YugabyteDB speaks as PostgreSQL does, and has no `xmax`. */
+  /** YugabyteDB uses PostgreSQL's protocol, and has no `xmax`. */
   get hasSystemColumns(): boolean {
     return !this.#session.parameters.get("server_version")?.includes("-YB-");
   }
@@ -79,27 +79,27 @@ export class PostgresConnection implements Connection {
     }
   }
 
-  /** Like `query`, planned once for the session, which saves most of the time of a look at the catalog. */
+  /** Like `query`, planned once for the session, which saves most of the time of a catalog query. */
   async prepared<Row extends object>({ name, text }: Preparable, values: unknown[]): Promise<Row[]> {
-    if (this.#keepsSession) {
+    if (this.#hasStableSession) {
       try {
         return await this.query<Row>(text, values, name);
       } catch (error) {
-        if (!isOtherSession(error)) throw error;
-        this.#keepsSession = false;
+        if (!isSessionSwitch(error)) throw error;
+        this.#hasStableSession = false;
       }
     }
     return this.query<Row>(text, values);
   }
 
   /** Runs the commands in one round trip. If one fails, a transaction that they began is the caller's to end. */
-  async exchange(commands: readonly Command[], mostBytes?: number): Promise<TextRow[][]> {
+  async pipeline(commands: readonly Command[], maxBytes?: number): Promise<TextRow[][]> {
     try {
       if (this.#lost) throw this.#lost;
-      const prepared = this.#keepsSession ? this.#prepared : undefined;
-      return await this.#client.query(new Exchange(commands, prepared, mostBytes)).rows;
+      const prepared = this.#hasStableSession ? this.#prepared : undefined;
+      return await this.#client.query(new Pipeline(commands, prepared, maxBytes)).rows;
     } catch (error) {
-      if (isOtherSession(error)) this.#keepsSession = false;
+      if (isSessionSwitch(error)) this.#hasStableSession = false;
       const failure = this.#failure(error);
       throw error instanceof TooManyBytes ? error : failure;
     }
@@ -141,7 +141,7 @@ export class PostgresConnection implements Connection {
 
   async close(): Promise<void> {
     this.#lost ??= new Error("it did not answer in time");
-    await endsWithin(this.#client.end(), GOODBYE_MS);
+    await endsWithin(this.#client.end(), CLOSE_TIMEOUT_MS);
     this.#client.connection.stream.destroy();
   }
 

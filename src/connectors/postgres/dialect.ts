@@ -66,7 +66,7 @@ export function postgresDialect(server: { readonly isUtf8: boolean }): Dialect {
   return {
     name: "PostgreSQL",
     hashesJoins: true,
-    deepest: 200,
+    maxDepth: 200,
     compile: compiler({
       createAdapter: () => new PostgresAdapter(),
       createIntrospector: (database) => new PostgresIntrospector(database),
@@ -84,7 +84,7 @@ export function postgresDialect(server: { readonly isUtf8: boolean }): Dialect {
     sortKey: (value, { descending, nullsFirst }, notNull) =>
       sql`${value}${sql.raw((descending ? " DESC" : "") + (notNull ? "" : nullsFirst ? " NULLS FIRST" : " NULLS LAST"))}`,
     notDistinct: (left, right) => sql`(${left} IS NOT DISTINCT FROM ${right})`,
-    among(value, type, members) {
+    inList(value, type, members) {
       if (type === "VARCHAR") {
         const quoted = members.map((member) => `"${member.replace(/["\\]/g, "\\$&")}"`);
         return sql`(${value} = ANY (${text(`{${quoted}}`)}))`;
@@ -106,7 +106,7 @@ export function postgresDialect(server: { readonly isUtf8: boolean }): Dialect {
     quotient: (left, right, type) =>
       TYPE_NAMES.has(type) && integerRange(type) ? sql`(${left} / ${right})` : sql`div(${left}, ${right})`,
     sum: (argument) => sql`sum(${argument})`,
-    extreme(name, argument, type) {
+    minMax(name, argument, type) {
       if (type === "UUID" || type === "BLOB") refuse(`PostgreSQL has no ${name} of ${type}`);
       return sql`${sql.raw(type !== "BOOLEAN" ? name : name === "min" ? "bool_and" : "bool_or")}(${argument})`;
     },

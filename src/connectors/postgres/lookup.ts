@@ -4,7 +4,7 @@ import type { Query } from "../../plan/plan.js";
 import type { ConnectionLookup } from "../database/driver.js";
 import type { Dialect } from "../database/sql/dialect.js";
 import { queryStatement } from "../database/sql/queries.js";
-import { attempt } from "../database/sql/statement.js";
+import { tryPushdown } from "../database/sql/statement.js";
 import { PARAMETER_MARK } from "../lookup.js";
 import { type PostgresConnection, SETTINGS } from "./connection.js";
 import { preparable, TooManyBytes } from "./pipeline.js";
@@ -13,24 +13,24 @@ import { IS_INDIRECT, type PostgresTable, quotedName } from "./table.js";
 const MAX_ROWS = 1000;
 const MAX_BYTES = 4 << 20;
 
-/** At this level a statement takes its snapshot after its locks, so a TRUNCATE that it waits for cannot fool it. */
+/** At this level a statement takes its snapshot after its locks, so it sees a TRUNCATE that it waited for. */
 const BEGIN = { statement: preparable("BEGIN ISOLATION LEVEL READ COMMITTED READ ONLY") };
 const SET_ALL = Object.entries(SETTINGS).map(([name, value]) => `pg_catalog.set_config('${name}', '${value}', true)`);
 const SET = { statement: preparable(`SELECT pg_catalog.num_nulls(${SET_ALL.join(", ")})`) };
 const ROLLBACK = { statement: preparable("ROLLBACK") };
 
-/** The session's own settings. Looking at them costs much less than setting ours. */
+/** The session's own settings. Reading them costs much less than setting ours. */
 const SHOWN = ["DateStyle", "TimeZone", "extra_float_digits", "standard_conforming_strings", "transform_null_equals"];
 const SHOW = `pg_catalog.concat_ws(' ', ${SHOWN.map((name) => `pg_catalog.current_setting('${name}')`).join(", ")})`;
-/** Those that give the same rows as ours. */
-const AS_GOOD = /^ISO, [A-Z]+ (Etc\/)?UTC [123] on off$/;
+/** Session settings that give the same rows as `SETTINGS`. */
+const COMPATIBLE_SETTINGS = /^ISO, [A-Z]+ (Etc\/)?UTC [123] on off$/;
 /** The connections whose settings have been seen to differ, or could not be seen. */
-const unsettled = new WeakSet<PostgresConnection>();
+const needsSettings = new WeakSet<PostgresConnection>();
 
 /** Cancelled or out of time, in a statement or in the wait for a lock. A second try would wait as long again. */
 const STOPPED = ["57014", "55P03"];
 
-/** As `PostgresTable.layout` has it, a column a line and in any order. It is NULL once the table reads others. */
+/** Reads `PostgresTable.layout`, a column a line and in any order. It gives NULL if the table has become indirect. */
 function layoutCommand(table: PostgresTable) {
   const oid = `${pg.escapeLiteral(quotedName(table))}::pg_catalog.regclass`;
   const text = `SELECT pg_catalog.string_agg(pg_catalog.concat_ws(' ', attname, atttypid, atttypmod, attndims,
@@ -53,13 +53,14 @@ export function prepareLookup(query: Query, dialect: Dialect): ConnectionLookup<
     if (type === "VARCHAR") return sql.raw(`${value} text`);
     return sql`coalesce(${sql.raw(value)}, ${dialect.constant(type, null)})`;
   };
-  const written = attempt(
+  const written = tryPushdown(
     () => queryStatement({ ...dialect, constant }, query),
     () => undefined,
   );
   const tables = [...new Set(written?.tables)] as PostgresTable[];
   // A view or a policy can call functions, which lock their tables after the snapshot or take snapshots of their own.
-  if (!written || written.joinsWithoutIndex || tables.some((table) => table.isView || table.reaches)) return undefined;
+  if (!written || written.joinsWithoutIndex || tables.some((table) => table.isView || table.baseTables))
+    return undefined;
 
   // Numbered from the text, since the writer may drop a part that it has written, or repeat one.
   const places: { index: number; isText: boolean }[] = [];
@@ -67,27 +68,27 @@ export function prepareLookup(query: Query, dialect: Dialect): ConnectionLookup<
     new RegExp(`${PARAMETER_MARK}(\\d+)( text)?`, "g"),
     (_, index, isText) => `$${places.push({ index: Number(index), isText: !!isText })}`,
   );
-  // A statement keeps the meaning that the settings gave its constants, so each way has its own.
+  // A statement keeps the meaning that the settings gave its constants, so each set of settings has its own.
   const [withOurs, withOwn] = [preparable(text), preparable(`${text} /* the session's settings */`)];
   const after = [...tables.map(layoutCommand), ROLLBACK];
   const layouts = tables.map((table) => table.layout.join("\n"));
   const isAsPlanned = (layout: string, now: string) => now === layout || sorted(now) === sorted(layout);
   const isSendable = (text: string) =>
-    attempt(
+    tryPushdown(
       () => !!dialect.constant("VARCHAR", text),
       () => false,
     );
 
   const run: ConnectionLookup<PostgresConnection> = async (connection, given) => {
     if (places.some(({ index, isText }) => isText && !isSendable(given[index] ?? ""))) return "unfit";
-    const sets = unsettled.has(connection) || !connection.hasStandardStrings;
+    const sets = needsSettings.has(connection) || !connection.hasStandardStrings;
     const values = places.map(({ index }) => given[index]);
-    const lookup = { statement: sets ? withOurs : withOwn, values, mostRows: MAX_ROWS + 1 };
+    const lookup = { statement: sets ? withOurs : withOwn, values, maxRows: MAX_ROWS + 1 };
     try {
-      const results = await connection.exchange([BEGIN, ...(sets ? [SET] : []), lookup, ...after], MAX_BYTES);
+      const results = await connection.pipeline([BEGIN, ...(sets ? [SET] : []), lookup, ...after], MAX_BYTES);
       const [rows = [], ...now] = results.slice(sets ? 2 : 1);
-      if (!sets && !AS_GOOD.test(now[0]?.[0]?.[1] ?? "")) {
-        unsettled.add(connection);
+      if (!sets && !COMPATIBLE_SETTINGS.test(now[0]?.[0]?.[1] ?? "")) {
+        needsSettings.add(connection);
         return await run(connection, given);
       }
       if (!layouts.every((layout, at) => isAsPlanned(layout, now[at]?.[0]?.[0] ?? ""))) return "changed";
@@ -95,7 +96,7 @@ export function prepareLookup(query: Query, dialect: Dialect): ConnectionLookup<
     } catch (error) {
       if (error instanceof TooManyBytes) return "large";
       if (!(error instanceof pg.DatabaseError)) throw error;
-      unsettled.add(connection);
+      needsSettings.add(connection);
       await connection.end().catch(() => connection.close());
       if (STOPPED.includes(error.code ?? "")) throw error;
       return "changed";

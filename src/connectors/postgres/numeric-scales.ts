@@ -13,7 +13,7 @@ const REUSE_MS = 600_000;
 const MAX_TABLES = 10_000;
 const TIMED_OUT = "57014";
 /** In order of preference. */
-const USUAL_SCALES = [NUMERIC_SCALE, 16];
+const DEFAULT_SCALES = [NUMERIC_SCALE, 16];
 
 type Scales = ReadonlyMap<string, number>;
 
@@ -55,16 +55,16 @@ export class NumericScales {
       const scaleAt = (at: number) =>
         scaleFor(sample?.[`whole${at}`] ?? 0, this.#rounds ? 0 : (sample?.[`fraction${at}`] ?? 0));
       const scales = new Map(columns.map((column, at) => [column, scaleAt(at)]));
-      return this.#remember(key, scales, performance.now() - started > SLOW_SAMPLE_MS && table.isView);
+      return this.#store(key, scales, performance.now() - started > SLOW_SAMPLE_MS && table.isView);
     } catch (error) {
       if (!(error instanceof pg.DatabaseError)) throw error;
       // Without a sample the usual scale holds, under which a value that does not fit is an error when it is read.
       const scales = last?.scales ?? new Map();
-      return error.code === TIMED_OUT && table.isView ? this.#remember(key, scales, true) : scales;
+      return error.code === TIMED_OUT && table.isView ? this.#store(key, scales, true) : scales;
     }
   }
 
-  #remember(key: string, scales: Scales, isSlow: boolean): Scales {
+  #store(key: string, scales: Scales, isSlow: boolean): Scales {
     this.#last.set(key, { scales, reuseUntil: isSlow ? performance.now() + REUSE_MS : 0 });
     return scales;
   }
@@ -81,8 +81,8 @@ function sampleSql(lock: string, table: string, columns: readonly string[]): str
     SELECT ${digits.join(", ")} FROM (SELECT ${names.join(", ")} FROM ${table} LIMIT ${SAMPLE_ROWS}) AS sample`;
 }
 
-/** A scale that holds so many digits before and after the point, with equal room on both sides if no usual one does. */
+/** A scale that holds so many digits before and after the point, with equal headroom on both sides if no default does. */
 function scaleFor(whole: number, fraction: number): number {
   if (whole + fraction > 38) return NUMERIC_SCALE;
-  return USUAL_SCALES.find((scale) => fraction <= scale && whole <= 38 - scale) ?? (38 - whole + fraction) >> 1;
+  return DEFAULT_SCALES.find((scale) => fraction <= scale && whole <= 38 - scale) ?? (38 - whole + fraction) >> 1;
 }

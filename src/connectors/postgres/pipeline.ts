@@ -2,7 +2,7 @@ import { createHash } from "node:crypto";
 import type pg from "pg";
 import { serialize } from "pg-protocol";
 
-/** Each holds its plan in the session's memory. */
+/** Each prepared statement holds its plan in the session's memory. */
 const MAX_PREPARED = 100;
 
 export interface Preparable {
@@ -19,7 +19,7 @@ export interface Command {
   readonly statement: Preparable;
   readonly values?: (string | undefined)[];
   /** The statement is stopped after this many rows. */
-  readonly mostRows?: number;
+  readonly maxRows?: number;
 }
 
 export type TextRow = readonly (string | null)[];
@@ -34,32 +34,32 @@ function bindAndExecute(command: Command, name: string): Buffer {
   const known = isFixed && messagesOf.get(command);
   if (known) return known;
   const bind = serialize.bind({ statement: name, values: command.values });
-  const messages = Buffer.concat([bind, serialize.execute({ rows: command.mostRows })]);
+  const messages = Buffer.concat([bind, serialize.execute({ rows: command.maxRows })]);
   if (isFixed) messagesOf.set(command, messages);
   return messages;
 }
 
 /** Runs several statements in one round trip. `pg` calls its methods as the replies come. */
-export class Exchange implements pg.Submittable {
+export class Pipeline implements pg.Submittable {
   /** The rows of each command. After an error, the commands that follow are not run. */
   readonly rows: Promise<TextRow[][]>;
   readonly #commands: readonly Command[];
   readonly #prepared: Set<string> | undefined;
   readonly #results: TextRow[][] = [];
   #current: TextRow[] = [];
-  #room: number;
+  #bytesLeft: number;
   #stream: pg.Connection["stream"] | undefined;
   #resolve!: (rows: TextRow[][]) => void;
   #reject!: (error: unknown) => void;
 
   /**
    * `prepared` has the names that the session knows, the oldest first, and is kept up to date. Without it nothing is
-   * kept in the session. Replies beyond `mostBytes` end the connection, since `pg` holds a row of any size whole.
+   * kept in the session. Replies beyond `maxBytes` end the connection, since `pg` holds a row of any size whole.
    */
-  constructor(commands: readonly Command[], prepared: Set<string> | undefined, mostBytes = Number.POSITIVE_INFINITY) {
+  constructor(commands: readonly Command[], prepared: Set<string> | undefined, maxBytes = Number.POSITIVE_INFINITY) {
     this.#commands = commands;
     this.#prepared = prepared;
-    this.#room = mostBytes;
+    this.#bytesLeft = maxBytes;
     this.rows = new Promise((resolve, reject) => {
       this.#resolve = resolve;
       this.#reject = reject;
@@ -76,7 +76,7 @@ export class Exchange implements pg.Submittable {
     for (const command of this.#commands) {
       const name = prepared ? command.statement.name : "";
       if (!prepared?.has(name)) {
-        // An exchange that failed may have left it behind.
+        // A pipeline that failed may have left the statement prepared.
         if (name) messages.push(serialize.close({ type: "S", name }));
         messages.push(serialize.parse({ name, text: command.statement.text }));
       }
@@ -112,8 +112,8 @@ export class Exchange implements pg.Submittable {
   }
 
   readonly #count = (chunk: Buffer): void => {
-    this.#room -= chunk.length;
-    if (this.#room >= 0) return;
+    this.#bytesLeft -= chunk.length;
+    if (this.#bytesLeft >= 0) return;
     this.handleError(new TooManyBytes("the rows are too large"));
     this.#stream?.destroy();
   };

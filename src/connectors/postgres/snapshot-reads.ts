@@ -7,7 +7,7 @@ import { reloadedTables, untouchedSchemas } from "./reloads.js";
 import { type PostgresTable, quotedName } from "./table.js";
 
 /** Rows wait for the checks until there are this many bytes, which spares a caller that has enough of them a second read. */
-const HELD_BYTES = 1 << 17;
+const BUFFERED_BYTES = 1 << 17;
 const PERMISSION_DENIED = "42501";
 /** A table or schema is missing, is of another kind, or may not be locked: it has changed since it was described. */
 const CANNOT_LOCK = ["42P01", "3F000", "42809", PERMISSION_DENIED];
@@ -70,7 +70,7 @@ export class SnapshotReads {
     const disabled = joinsWithoutIndex ? "enable_nestloop" : findsByIndex && "enable_seqscan";
     await this.#prepare(tables, disabled ? [`SET LOCAL ${disabled} = off`] : []);
     const schemas = tables.map((table) => [table.schema ?? "", this.#schemas.get(quotedName(table)) ?? 0] as const);
-    const isLocked = tables.every((table) => !table.reaches && this.#locked.has(quotedName(table)));
+    const isLocked = tables.every((table) => !table.baseTables && this.#locked.has(quotedName(table)));
     const checks = [untouchedSchemas(new Map(schemas)), ...(isLocked ? [] : [reloadedTables(tables)])];
     const statements = [
       `COPY (${text}) TO STDOUT`,
@@ -79,7 +79,7 @@ export class SnapshotReads {
     ];
 
     // A function locks its tables only when it is called, and a read that is cancelled lets its locks go.
-    const check = tables.some((table) => table.reaches) ? "rows" : "tables";
+    const check = tables.some((table) => table.baseTables) ? "rows" : "tables";
     const copy = this.#session.copy(statements.join("; "));
     const held: Uint8Array[] = [];
     let size = 0;
@@ -87,7 +87,7 @@ export class SnapshotReads {
     for (; !next.done; next = await copy.next()) {
       held.push(next.value);
       size += next.value.length;
-      if (size >= HELD_BYTES) yield* batchesOf(held.splice(0), check);
+      if (size >= BUFFERED_BYTES) yield* batchesOf(held.splice(0), check);
     }
 
     const [untouched = [], ...found] = next.value;
@@ -100,7 +100,7 @@ export class SnapshotReads {
   /** `reloaded` has the rows of `reloadedTables`, if that was asked with the read. */
   async #requireUnchanged(tables: readonly PostgresTable[], untouched: TextRow, reloaded?: readonly TextRow[]) {
     for (const [name, lockable] of reloaded ?? []) {
-      if (name && lockable === "t") for (const table of tables) table.reaches?.add(name);
+      if (name && lockable === "t") for (const table of tables) table.baseTables?.add(name);
     }
     let name = reloaded?.[0]?.[0] ?? (untouched.includes(null) ? tables.map((table) => table.name).join(" or ") : "");
     if (!name && !reloaded && untouched.includes("f"))
@@ -119,7 +119,7 @@ export class SnapshotReads {
     }
     const early = this.#hasSnapshot ? [] : distinct([...this.#expected, ...tables]);
     const lockable = early.filter((table) => table.lockable);
-    const reached = early.flatMap((table) => [...(table.reaches ?? [])]);
+    const reached = early.flatMap((table) => [...(table.baseTables ?? [])]);
     if (lockable.length + reached.length > 0) {
       this.#locked = new Set(lockable.map(quotedName));
       setup.push(`LOCK ${[...this.#locked, ...reached].join(", ")} IN ACCESS SHARE MODE`);
@@ -133,7 +133,7 @@ export class SnapshotReads {
       if (!(error instanceof pg.DatabaseError) || !CANNOT_LOCK.includes(error.code ?? "")) throw error;
       // Only a LOCK can be denied and the next run succeed without it. Its errors have no position in the text.
       if (error.code === PERMISSION_DENIED && error.position !== undefined) throw error;
-      for (const table of early) table.reaches?.clear();
+      for (const table of early) table.baseTables?.clear();
       throw new SnapshotConflict(error.message);
     });
     for (const { at, schemas, name, atttypid, atttypmod } of columns) {

@@ -3,17 +3,17 @@ import type { TableName } from "../contract.js";
 import type { DatabaseTable } from "../database/sql/dialect.js";
 
 export interface PostgresTable extends DatabaseTable {
-  /** Whether LOCK TABLE is allowed on it. */
+  /** Whether the account may LOCK the table. */
   readonly lockable: boolean;
   /** Each column's type and modifier, as they were when it was described. */
   readonly declared: ReadonlyMap<string, string>;
-  /** Of every column, all that a statement over the table relies on. */
+  /** For each column, the attributes that a statement over the table relies on. */
   readonly layout: readonly string[];
   /**
    * Only for a view, a parent of other tables or a table under a policy: the quoted names of tables that a read of it
    * has found reloaded. Later reads lock them before their snapshot. All descriptions of the table share this set.
    */
-  readonly reaches: Set<string> | undefined;
+  readonly baseTables: Set<string> | undefined;
 }
 
 export const quotedName = ({ schema = "", name }: TableName) => [schema, name].map(pg.escapeIdentifier).join(".");

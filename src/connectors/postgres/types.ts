@@ -2,11 +2,11 @@ import { sql } from "kysely";
 import { NUMERIC_SCALE, type SqlType, TIMESTAMPTZ } from "../../protocol/sql-types.js";
 import {
   ANY_VALUE,
-  MISFIT_END,
-  MISFIT_START,
-  misfitText,
+  CONVERSION_ERROR_END,
+  CONVERSION_ERROR_START,
+  type ColumnMapping,
+  conversionErrorText,
   plainTerm,
-  type Reading,
   type Sql,
   type Term,
 } from "../database/sql/dialect.js";
@@ -20,14 +20,14 @@ export interface PostgresType {
   readonly dimensions: number;
 }
 
-interface Place {
+interface ColumnContext {
   readonly label: string;
   /** An OID, or 0 for a type that has none. */
   readonly collation: string;
   /** The setting, if it is given. */
   readonly numericScale: number | undefined;
   readonly roundNumerics: boolean;
-  /** What suits this column's values, if it is a `numeric` with no declared size. */
+  /** The scale that suits this column's values, if it is a `numeric` with no declared size. */
   readonly chosenScale: number | undefined;
 }
 
@@ -50,23 +50,23 @@ const SAME_TYPES: ReadonlyMap<string, SqlType> = new Map([
   ["timestamptz", TIMESTAMPTZ],
 ]);
 
-function opaque(type: SqlType, write: (column: Sql) => Sql): Reading {
+function opaque(type: SqlType, write: (column: Sql) => Sql): ColumnMapping {
   return { type, term: (column) => ({ sql: write(column), opaque: `PostgreSQL compares ${type} in its own way` }) };
 }
 
-/** A text that fails the statement. Since it depends on `value`, it is not evaluated ahead of its turn. */
+/** A text that fails the statement. Since it depends on `value`, it is not constant-folded. */
 function fail(message: string, value: Sql): Sql {
-  const text = sql`${sql.lit(`${MISFIT_START}${message}: `)} || left(${value}::text, 80) || ${sql.lit(MISFIT_END)}`;
+  const text = sql`${sql.lit(`${CONVERSION_ERROR_START}${message}: `)} || left(${value}::text, 80) || ${sql.lit(CONVERSION_ERROR_END)}`;
   return sql`(${text})::numeric`;
 }
 
-export function readingOf(type: PostgresType, place: Place): Reading {
-  if (type.element) return arrayOf(type.element, type.dimensions, place);
+export function mappingOf(type: PostgresType, context: ColumnContext): ColumnMapping {
+  if (type.element) return arrayOf(type.element, type.dimensions, context);
   const same = SAME_TYPES.get(type.name);
   if (same) return { type: same, term: plainTerm };
   switch (type.name) {
     case "numeric":
-      return numericOf(type.modifier, place);
+      return numericOf(type.modifier, context);
     case "money":
       return { type: `DECIMAL(19,${type.modifier})`, term: (column) => ({ sql: sql`${column}::numeric` }) };
     case "oid":
@@ -77,7 +77,7 @@ export function readingOf(type: PostgresType, place: Place): Reading {
     case "interval":
       return opaque("INTERVAL", intervalText);
     default:
-      return { type: "VARCHAR", term: (column) => textOf(column, type.name, place.collation) };
+      return { type: "VARCHAR", term: (column) => textOf(column, type.name, context.collation) };
   }
 }
 
@@ -102,8 +102,8 @@ export function isUnconstrained({ name, modifier }: PostgresType): boolean {
   return name === "numeric" && modifier < 0;
 }
 
-function numericOf(modifier: number, place: Place): Reading {
-  const { label, numericScale, roundNumerics, chosenScale = NUMERIC_SCALE } = place;
+function numericOf(modifier: number, context: ColumnContext): ColumnMapping {
+  const { label, numericScale, roundNumerics, chosenScale = NUMERIC_SCALE } = context;
   const precision = (modifier - 4) >> 16;
   // Eleven bits, with a sign.
   const declared = (((modifier - 4) & 0x7ff) ^ 0x400) - 0x400;
@@ -115,7 +115,7 @@ function numericOf(modifier: number, place: Place): Reading {
   const scale =
     modifier < 0 ? (numericScale ?? chosenScale) : Math.min(fraction, Math.max(numericScale ?? WIDE_SCALE, 38 - whole));
   const type = `DECIMAL(38,${scale})`;
-  const message = misfitText(label, type, "see the settings numericScale and roundNumerics");
+  const message = conversionErrorText(label, type, "see the settings numericScale and roundNumerics");
   const term = (column: Sql): Term => {
     const rounded = sql`round(${column}, ${sql.lit(scale)})`;
     const value = roundNumerics ? rounded : column;
@@ -132,8 +132,8 @@ function intervalText(column: Sql): Sql {
 }
 
 /** A list as JSON whose items are all text, since a JSON number would pass through a double. */
-function arrayOf(element: PostgresType, dimensions: number, place: Place): Reading {
-  const item = readingOf(element, place);
+function arrayOf(element: PostgresType, dimensions: number, context: ColumnContext): ColumnMapping {
+  const item = mappingOf(element, context);
   const printsAsRead = /^(bool|int[248]|float[48]|uuid|text|varchar|bpchar|enum)$/.test(element.name);
   if (element.element || item.type === "JSON" || (dimensions > 1 && !printsAsRead))
     return opaque("JSON", (column) => sql`to_json(${column})::text`);
@@ -147,7 +147,7 @@ function arrayOf(element: PostgresType, dimensions: number, place: Place): Readi
       ? sql`${column}::text[]`
       : sql`ARRAY(SELECT (${text})::text FROM (SELECT unnest(${column}) AS item) AS items)`;
     // PostgreSQL does not enforce the dimensions that a column declares.
-    const misfit = sql`array_ndims(${column}) <> ${sql.lit(dimensions)} THEN ${fail(misfitText(place.label, type), column)}::text`;
+    const misfit = sql`array_ndims(${column}) <> ${sql.lit(dimensions)} THEN ${fail(conversionErrorText(context.label, type), column)}::text`;
     return sql`(CASE WHEN ${misfit} WHEN ${column} IS NOT NULL THEN to_json(${items})::text END)`;
   });
 }

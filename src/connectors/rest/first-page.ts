@@ -5,7 +5,7 @@ import type { HttpClient, Reply } from "../http/client.js";
 import { isEmpty, valueAt } from "../http/json.js";
 import { HttpError } from "../http/reply.js";
 import type { RestTable } from "./declaration.js";
-import { IF_FROM_ZERO, signsOf } from "./paging.js";
+import { hintsOf, IF_FROM_ZERO } from "./paging.js";
 
 const NEEDS_NUMBER = [400, 404, 422];
 
@@ -16,14 +16,14 @@ const NEEDS_NUMBER = [400, 404, 422];
 export function firstPageCheck(table: RestTable, http: HttpClient) {
   const { paging } = table;
   let isSettled = false;
-  const signsIn = (reply: Reply) => signsOf(table, reply, []);
-  const positionIn = (reply: Reply) => signsIn(reply).find((sign) => sign.kind === "position");
+  const hintsIn = (reply: Reply) => hintsOf(table, reply, []);
+  const positionIn = (reply: Reply) => hintsIn(reply).find((hint) => hint.kind === "position");
 
   return async (reply: Reply | undefined, signal: AbortSignal): Promise<void> => {
     if (!reply || paging?.style !== "page" || paging.first !== undefined) return;
     const failure = (reason: string) =>
       new Error(`${reply.url.pathname}: ${reason} (${IF_FROM_ZERO} in "paging"; if not, "first": 1)`);
-    const previous = signsIn(reply).find(({ kind }) => kind === "previous");
+    const previous = hintsIn(reply).find(({ kind }) => kind === "previous");
     if (previous) throw failure(`${previous.shown} shows that a page comes before page 1`);
     const position = positionIn(reply);
     if (isSettled || !position?.number) return;

@@ -1,4 +1,4 @@
-// The conventional ways in which a reply shows that its list goes on, whatever the table's paging declares.
+// Paging hints: the usual ways in which a reply shows that its list goes on, whatever the table's paging declares.
 import { nearest } from "../../util/nearest.js";
 import type { Reply } from "../http/client.js";
 import { isEmpty, isObject, type Json, type JsonObject, type JsonPath, showPath, textAt } from "../http/json.js";
@@ -10,7 +10,7 @@ import { header, showStatus } from "../http/reply.js";
  * list. `previous` says that a page comes before this one, and `position` numbers this one. `name` is what `ignore`
  * takes, and `shown` is for errors.
  */
-export type Sign = Readonly<{ name: string; shown: string }> &
+export type Hint = Readonly<{ name: string; shown: string }> &
   Readonly<
     | { kind: "next" | "cursor" | "more" | "end" | "previous" }
     | { kind: "rows" | "pages"; count: number }
@@ -64,8 +64,8 @@ export function rangeTotal(range: string | undefined): number | undefined {
   return total === undefined ? undefined : Number(total);
 }
 
-/** Whether a value leads anywhere. Services end a list with nothing, 0 or -1, and some repeat what they were sent. */
-function leadsOn(word: string, value: Json, { url }: Reply): boolean {
+/** Whether a value leads to a page. Services end a list with nothing, 0 or -1, and some repeat what they were sent. */
+function pointsToNextPage(word: string, value: Json, { url }: Reply): boolean {
   if (Array.isArray(value)) return word !== "next" && value.length > 0;
   if (isObject(value)) {
     return Object.entries(value).some(
@@ -90,7 +90,7 @@ function isLaterPage(text: string, { url }: Reply): boolean {
   return target?.pathname === url.pathname && [...target.searchParams].some(moves);
 }
 
-function signOf(word: string, value: Json, name: string, shown: string, reply: Reply): Sign[] {
+function hintOf(word: string, value: Json, name: string, shown: string, reply: Reply): Hint[] {
   const text = typeof value === "boolean" ? String(value) : (textAt(value) ?? "");
   if (/^(true|false)$/i.test(text) || (MORE.test(word) && /^[01]$/.test(text))) {
     const holds = /^[t1]/i.test(text);
@@ -102,9 +102,9 @@ function signOf(word: string, value: Json, name: string, shown: string, reply: R
     return MORE.test(word) || NEXT.test(word) ? [{ kind: holds ? "more" : "end", name, shown }] : [];
   }
   if (NEXT.test(word) || (word === "more" && text.includes("/")))
-    return leadsOn(word, value, reply) ? [{ kind: "next", name, shown }] : [];
+    return pointsToNextPage(word, value, reply) ? [{ kind: "next", name, shown }] : [];
   if (CURSOR.test(word))
-    return !isObject(value) && leadsOn(word, value, reply) ? [{ kind: "cursor", name, shown }] : [];
+    return !isObject(value) && pointsToNextPage(word, value, reply) ? [{ kind: "cursor", name, shown }] : [];
   if (PREVIOUS.test(word) && /page\w*=0(&|$)/i.test(textAt(value, "href") ?? text))
     return [{ kind: "previous", name, shown }];
   if (PAGE_NUMBER.test(word) && /^\d+$/.test(text)) return [{ kind: "position", name, shown, number: Number(text) }];
@@ -114,17 +114,17 @@ function signOf(word: string, value: Json, name: string, shown: string, reply: R
   return kind && /^\d+$/.test(count) ? [{ kind, name, shown, count: Number(count) }] : [];
 }
 
-export function headerSigns(reply: Reply): Sign[] {
-  const signs = Object.keys(reply.headers).flatMap((name) => {
+export function headerHints(reply: Reply): Hint[] {
+  const hints = Object.keys(reply.headers).flatMap((name) => {
     const word = plain(name.replace(/^x-(wp-|ms-)?/, "").replace(/^(pagination|paging)-/, ""));
-    return signOf(word, header(reply, name) ?? null, name, `the header ${name}`, reply);
+    return hintOf(word, header(reply, name) ?? null, name, `the header ${name}`, reply);
   });
-  if (reply.next !== undefined) signs.unshift({ kind: "next", name: "link", shown: "the Link header" });
+  if (reply.next !== undefined) hints.unshift({ kind: "next", name: "link", shown: "the Link header" });
   const count = rangeTotal(header(reply, "content-range"));
   if (count !== undefined)
-    signs.push({ kind: "rows", name: "content-range", shown: "the header Content-Range", count });
-  else if (reply.status === 206) signs.push({ kind: "next", name: "206", shown: showStatus(206) });
-  return signs;
+    hints.push({ kind: "rows", name: "content-range", shown: "the header Content-Range", count });
+  else if (reply.status === 206) hints.push({ kind: "next", name: "206", shown: showStatus(206) });
+  return hints;
 }
 
 /** Whether `total` is the sum of an amount that the rows have, as a cart's is. */
@@ -138,13 +138,13 @@ function isSumOver(items: readonly Json[], total: number): boolean {
  * Looks beside the list at `rows` and beside each object on the way to it, but never into a row or other data.
  * `declared` is where the table expects its link or cursor, so that a member of nearly that name counts too.
  */
-export function bodySigns(reply: Reply, rows: string, items: readonly Json[], declared: JsonPath = ""): Sign[] {
+export function bodyHints(reply: Reply, rows: string, items: readonly Json[], declared: JsonPath = ""): Hint[] {
   const expected = plain(showPath(declared).replace(/.*\./s, ""));
   const mayBeCursor = (word: string, text: string) =>
-    (expected.length >= 4 && nearest(expected, [word]) && leadsOn(word, text, reply)) ||
+    (expected.length >= 4 && nearest(expected, [word]) && pointsToNextPage(word, text, reply)) ||
     (!OTHER_LINK.test(word) && isLaterPage(text, reply));
 
-  const visit = (holder: Json | undefined, path: readonly string[]): Sign[] => {
+  const visit = (holder: Json | undefined, path: readonly string[]): Hint[] => {
     if (!isObject(holder) && !Array.isArray(holder)) return [];
     const isPaged = isObject(holder) && hasMember(holder, POSITION);
     const isRecord = isObject(holder) && hasMember(holder, RECORD_PART) && !isPaged;
@@ -152,7 +152,7 @@ export function bodySigns(reply: Reply, rows: string, items: readonly Json[], de
     const isFiltered = isObject(holder) && hasMember(holder, FILTERED);
     // Some services answer with a pair: an object about the page, and the list.
     const isPair = Array.isArray(holder) && holder.some((_, index) => showPath([...path, String(index)]) === rows);
-    return Object.entries<Json>(holder).flatMap(([member, value]): Sign[] => {
+    return Object.entries<Json>(holder).flatMap(([member, value]): Hint[] => {
       const [word, name] = [plain(member), showPath([...path, member])];
       const shown = `"${name.slice(0, 80)}"`;
       if (name === rows || (isTask && DONE.test(word)) || (isFiltered && UNFILTERED.test(word))) return [];
@@ -163,12 +163,12 @@ export function bodySigns(reply: Reply, rows: string, items: readonly Json[], de
         return visit(value, [...path, member]);
       }
       if (Array.isArray(value) && /^links?$/.test(word))
-        return signOf("next", nextAmong(value) ?? null, name, shown, reply);
-      const isData = (sign: Sign) =>
-        PLAIN_WORD.test(word) && (isRecord || (!isPaged && sign.kind === "rows" && isSumOver(items, sign.count)));
-      const signs = signOf(word, value, name, shown, reply).filter((sign) => !isData(sign));
-      const isCursor = signs.length === 0 && typeof value === "string" && mayBeCursor(word, value);
-      return isCursor ? [{ kind: "cursor", name, shown }] : signs;
+        return hintOf("next", nextAmong(value) ?? null, name, shown, reply);
+      const isData = (hint: Hint) =>
+        PLAIN_WORD.test(word) && (isRecord || (!isPaged && hint.kind === "rows" && isSumOver(items, hint.count)));
+      const hints = hintOf(word, value, name, shown, reply).filter((hint) => !isData(hint));
+      const isCursor = hints.length === 0 && typeof value === "string" && mayBeCursor(word, value);
+      return isCursor ? [{ kind: "cursor", name, shown }] : hints;
     });
   };
   return rows === "" ? [] : visit(reply.body, []);

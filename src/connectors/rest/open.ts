@@ -1,6 +1,6 @@
 import { assertNever } from "../../protocol/errors.js";
-import { basicCredentials, bearer, fixed, type Grant, OAuth } from "../http/auth.js";
-import type { SignIn } from "../http/client.js";
+import { basicCredentials, bearer, type Grant, OAuth, staticAuth } from "../http/auth.js";
+import type { Authenticator } from "../http/client.js";
 import { HttpClient } from "../http/client.js";
 import { Pager } from "../http/pager.js";
 import type { HttpLimits } from "../http/settings.js";
@@ -14,8 +14,8 @@ import { restTable } from "./table.js";
 
 export function openRest({ config, onClose }: Activation<RestSettings>): readonly TableDefinition[] {
   const baseUrl = serviceAddress(config.baseUrl, "baseUrl");
-  const signIn = config.auth && signInOf(config.auth, config);
-  const http = new HttpClient({ baseUrl, limits: config, headers: config.headers, signIn });
+  const authenticator = config.auth && authenticatorOf(config.auth, config);
+  const http = new HttpClient({ baseUrl, limits: config, headers: config.headers, authenticator });
   onClose(() => http.close());
   const pager = new Pager(http);
   const problems: string[] = [];
@@ -41,16 +41,16 @@ function grantOf({ clientId, clientSecret, scope, audience, style }: Extract<Res
   return { parameters, ...basicCredentials(encodeURIComponent(clientId), encodeURIComponent(clientSecret)) };
 }
 
-function signInOf(auth: RestAuth, limits: HttpLimits): SignIn {
+function authenticatorOf(auth: RestAuth, limits: HttpLimits): Authenticator {
   switch (auth.type) {
     case "bearer":
       return bearer(auth.token, "auth.token");
     case "basic":
-      return fixed(basicCredentials(auth.username, auth.password));
+      return staticAuth(basicCredentials(auth.username, auth.password));
     case "header":
-      return fixed({ headers: { [auth.name]: auth.value }, secrets: [auth.value] });
+      return staticAuth({ headers: { [auth.name]: auth.value }, secrets: [auth.value] });
     case "query":
-      return fixed({ query: { [auth.name]: auth.value }, secrets: [auth.value] });
+      return staticAuth({ query: { [auth.name]: auth.value }, secrets: [auth.value] });
     case "oauth":
       return new OAuth(auth.tokenUrl, limits, () => grantOf(auth));
     default:

@@ -4,7 +4,7 @@ import { isObject, type Json, type JsonPath, showPath, showShape, textAt, valueA
 import { flagAt, nextOrFail, type Page, type Paging } from "../http/pages.js";
 import { HttpError, header } from "../http/reply.js";
 import type { RestPaging, RestTable } from "./declaration.js";
-import { bodySigns, headerSigns, nextAmong, rangeTotal, type Sign } from "./hints.js";
+import { bodyHints, type Hint, headerHints, nextAmong, rangeTotal } from "./hints.js";
 import { ignores, itemsOf } from "./items.js";
 
 type Before = Parameters<Paging["page"]>[1];
@@ -87,31 +87,31 @@ function tokenPath({ paging }: RestTable): JsonPath | undefined {
   return paging?.style === "next" ? paging.next : paging?.style === "cursor" ? paging.cursor : undefined;
 }
 
-/** The signs of a reply that the table heeds. The style `none` asks for one reply, whatever else there is. */
-export function signsOf(table: RestTable, reply: Reply, items: readonly Json[]): Sign[] {
+/** A reply's hints that the table does not ignore. The style `none` asks for one reply, whatever else there is. */
+export function hintsOf(table: RestTable, reply: Reply, items: readonly Json[]): Hint[] {
   if (table.paging?.style === "none") return [];
-  const signs = [...headerSigns(reply), ...bodySigns(reply, showPath(table.rows), items, tokenPath(table))];
+  const hints = [...headerHints(reply), ...bodyHints(reply, showPath(table.rows), items, tokenPath(table))];
   // One object is all that was asked for, and a total or a link beside it is about others.
   const ofOne = table.single && isObject(valueAt(reply.body, table.rows));
-  return signs.filter(({ name }) => !ignores(table, name) && (!ofOne || name === "link" || name === "206"));
+  return hints.filter(({ name }) => !ignores(table, name) && (!ofOne || name === "link" || name === "206"));
 }
 
 const mayStartLate = ({ paging }: RestTable) => paging?.style === "page" && paging.first !== 0;
 
-function explain(sign: Sign, rows: number, table: RestTable): string {
-  const claim = "count" in sign ? `counts ${sign.count} ${sign.kind}` : "shows that the list has a next page";
+function explain(hint: Hint, rows: number, table: RestTable): string {
+  const claim = "count" in hint ? `counts ${hint.count} ${hint.kind}` : "shows that the list has a next page";
   const remedy = table.paging
-    ? `correct the table's "paging"${"count" in sign && mayStartLate(table) ? `: ${IF_FROM_ZERO}` : ""}`
+    ? `correct the table's "paging"${"count" in hint && mayStartLate(table) ? `: ${IF_FROM_ZERO}` : ""}`
     : 'give the table "paging", with "style": "none" if one reply is enough';
-  return `${sign.shown} ${claim}, but the read ends after ${rows} rows (${remedy}; or, if it means something else, add "${sign.name.slice(0, 80)}" to "ignore")`;
+  return `${hint.shown} ${claim}, but the read ends after ${rows} rows (${remedy}; or, if it means something else, add "${hint.name.slice(0, 80)}" to "ignore")`;
 }
 
 /** One pass over a list. It pages as the table declares, and checks the end against all that the replies show. */
-class Pass {
+class PassState {
   readonly #table: RestTable;
   readonly #first: URL;
   /** The least of each count so far: rows that come or go meanwhile do not make the pass short. */
-  readonly #counts = new Map<string, Sign & { count: number }>();
+  readonly #counts = new Map<string, Hint & { count: number }>();
   #emptyPages = 0;
   #firstItem: string | undefined;
   #previousPage: string | undefined;
@@ -130,33 +130,33 @@ class Pass {
     const items = found ?? [];
     const rows = before.items + items.length;
     this.#emptyPages = items.length === 0 ? this.#emptyPages + 1 : 0;
-    const signs = signsOf(this.#table, reply, items);
-    const exceeded = this.#exceededCount(signs, rows, before.pages + 1);
-    const stated = signs.find(({ kind }) => kind === "more");
-    const pointer = this.#pointer(signs, reply, before);
-    const end = (sign: Sign | undefined) => ({ items, unfinished: sign && explain(sign, rows, this.#table) });
+    const hints = hintsOf(this.#table, reply, items);
+    const exceeded = this.#exceededCount(hints, rows, before.pages + 1);
+    const stated = hints.find(({ kind }) => kind === "more");
+    const pointer = this.#pointer(hints, reply, before);
+    const end = (hint: Hint | undefined) => ({ items, unfinished: hint && explain(hint, rows, this.#table) });
     if (!paging) return end(stated ?? pointer ?? exceeded);
 
     // A service that leaves out an empty list leaves out a 0 and a false too.
     const total = countOf("total", paging, reply, !found);
     const next = following(paging, this.#first, reply, items, before);
-    const goOn = { items, total, next };
-    const finish = (sign: Sign | undefined): Page => {
-      if (sign || total === undefined || total <= rows || !mayStartLate(this.#table)) return { ...end(sign), total };
+    const continued = { items, total, next };
+    const finish = (hint: Hint | undefined): Page => {
+      if (hint || total === undefined || total <= rows || !mayStartLate(this.#table)) return { ...end(hint), total };
       return { items, total, unfinished: `it announced ${total} rows and gave ${rows} (${IF_FROM_ZERO})` };
     };
     const [flag, setting] = paging.isLast ? [paging.isLast, "isLast"] : [paging.hasMore, "hasMore"];
     if (flag && (found || valueAt(reply.body, flag) !== undefined)) {
       if (flagAt(reply, flag, ` (correct or remove "${setting}")`) === (setting === "isLast"))
         return finish(stated ?? exceeded);
-      return { ...goOn, next: nextOrFail(next, reply, 'way to them (correct the table\'s "paging")') };
+      return { ...continued, next: nextOrFail(next, reply, 'way to them (correct the table\'s "paging")') };
     }
 
     const pages = paging.style === "page" ? countOf("totalPages", paging, reply, !found) : undefined;
     const counted = paging.style === "page" || paging.style === "offset";
     this.#isCounting = counted;
     if (pages !== undefined) {
-      if (this.#repeats(items, before) || before.pages + 1 < pages) return goOn;
+      if (this.#repeats(items, before) || before.pages + 1 < pages) return continued;
       if (items.length > 0 || pages <= 1 || before.pages >= pages || "first" in paging)
         return finish(stated ?? pointer ?? exceeded);
       return { items, unfinished: `the last of its ${pages} pages is empty (${IF_FROM_ZERO}; if not, "first": 1)` };
@@ -166,34 +166,34 @@ class Pass {
       // A page that the service has filtered can be empty, and only a page number can go on past it.
       const sparse =
         paging.style === "page" && rows !== total && (stated || (pointer && this.#emptyPages < MAX_EMPTY_PAGES));
-      if (sparse) return goOn;
+      if (sparse) return continued;
       // Pages from 0 that are read from 1 end a page early, so this empty one does not count, unless the rows add up.
-      const addsUp = rows === total || signs.some((sign) => sign.kind === "rows" && sign.count === rows && rows > 0);
+      const addsUp = rows === total || hints.some((hint) => hint.kind === "rows" && hint.count === rows && rows > 0);
       const isShort = mayStartLate(this.#table) && !addsUp && before.pages > 0;
       return finish(stated ?? (isShort ? this.#exceededCount([], rows, before.pages) : exceeded));
     }
-    if (!counted) return next === undefined ? finish(stated ?? pointer ?? exceeded) : goOn;
+    if (!counted) return next === undefined ? finish(stated ?? pointer ?? exceeded) : continued;
     // A short page proves nothing, since a service may give fewer rows than it was asked for. Nor does a total that
     // was reached by reading one page again and again, or that the reply contradicts.
     const repeated = this.#repeats(items, before);
-    return rows === total && !repeated && !stated && !pointer ? finish(exceeded) : goOn;
+    return rows === total && !repeated && !stated && !pointer ? finish(exceeded) : continued;
   }
 
-  #exceededCount(signs: readonly Sign[], rows: number, pages: number): Sign | undefined {
-    for (const sign of signs) {
-      if ("count" in sign && sign.count < (this.#counts.get(sign.name)?.count ?? Number.POSITIVE_INFINITY)) {
-        this.#counts.set(sign.name, sign);
+  #exceededCount(hints: readonly Hint[], rows: number, pages: number): Hint | undefined {
+    for (const hint of hints) {
+      if ("count" in hint && hint.count < (this.#counts.get(hint.name)?.count ?? Number.POSITIVE_INFINITY)) {
+        this.#counts.set(hint.name, hint);
       }
     }
     return [...this.#counts.values()].find(({ kind, count }) => count > (kind === "rows" ? rows : pages));
   }
 
   /** A link or cursor to a next page, unless the reply also says that there is none. */
-  #pointer(signs: readonly Sign[], { body }: Reply, before: Before): Sign | undefined {
-    if (signs.some(({ kind }) => kind === "end")) return undefined;
+  #pointer(hints: readonly Hint[], { body }: Reply, before: Before): Hint | undefined {
+    if (hints.some(({ kind }) => kind === "end")) return undefined;
     const declared = tokenPath(this.#table);
     const pagingWorks = before.pages > 0 || (declared !== undefined && valueAt(body, declared) !== undefined);
-    return signs.find(({ kind }) => kind === "next" || (kind === "cursor" && !pagingWorks));
+    return hints.find(({ kind }) => kind === "next" || (kind === "cursor" && !pagingWorks));
   }
 
   /** Whether this is the first page again, or the previous one. */
@@ -216,7 +216,7 @@ class Pass {
 /** The paging of one list, and what its latest pass has seen. */
 export interface ListPaging extends Paging {
   firstReply(): Reply | undefined;
-  /** Throws the failure of a read, with the way out if it may have come past the last page. */
+  /** Throws the failure of a read, with advice if it may have come past the last page. */
   fail(error: unknown): never;
 }
 
@@ -225,10 +225,10 @@ export function pagingOf(table: RestTable): (url: URL) => ListPaging {
   const { paging } = table;
   let longestPage = 0;
   // An ETag covers the body alone, and a full last page can gain a link to a next one while its body stays the same.
-  const reusable = (reply: Reply) => {
+  const cacheable = (reply: Reply) => {
     if (paging?.style === "page" && paging.totalPagesHeader) return false;
     if (paging?.totalHeader || (paging?.style === "cursor" && paging.cursorHeader)) return false;
-    const heeded = paging?.style === "none" ? [] : headerSigns(reply).filter(({ name }) => !ignores(table, name));
+    const heeded = paging?.style === "none" ? [] : headerHints(reply).filter(({ name }) => !ignores(table, name));
     if (heeded.some(({ name }) => name !== "link" || paging?.style !== "link")) return false;
     if (paging?.style !== "link") return true;
     const found = valueAt(reply.body, table.rows);
@@ -242,11 +242,11 @@ export function pagingOf(table: RestTable): (url: URL) => ListPaging {
   };
   return (address) => {
     const url = withQuery(address, start);
-    let pass: Pass | undefined;
+    let pass: PassState | undefined;
     let firstReply: Reply | undefined;
     const page = (reply: Reply, before: Before) => {
       if (before.pages === 0) firstReply = reply;
-      if (!pass || before.pages === 0) pass = new Pass(table, url);
+      if (!pass || before.pages === 0) pass = new PassState(table, url);
       return pass.page(reply, before);
     };
     const fail = (error: unknown) => {
@@ -255,6 +255,6 @@ export function pagingOf(table: RestTable): (url: URL) => ListPaging {
       const advice = `if that is past the last page, give "paging" its ${settings}${mayStartLate(table) ? `; ${IF_FROM_ZERO}` : ""}`;
       throw new Error(`${messageOf(error)} (${advice})`, { cause: error });
     };
-    return { url, reusable, anyContent: true, page, fail, firstReply: () => firstReply };
+    return { url, cacheable, anyContent: true, page, fail, firstReply: () => firstReply };
   };
 }

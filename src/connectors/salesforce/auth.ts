@@ -1,10 +1,10 @@
 import { createPrivateKey, type KeyObject, sign } from "node:crypto";
-import { bearer, chooseSignIn, type Grant, OAuth } from "../http/auth.js";
-import type { SignIn } from "../http/client.js";
+import { bearer, chooseAuthMethod, type Grant, OAuth } from "../http/auth.js";
+import type { Authenticator } from "../http/client.js";
 import { textAt } from "../http/json.js";
 import { serviceAddress } from "../http/settings.js";
 import { SettingsError } from "../settings.js";
-import type { Config } from "./settings.js";
+import type { SalesforceSettings } from "./settings.js";
 
 /** Salesforce refuses an assertion that lasts much longer. */
 const ASSERTION_SECONDS = 180;
@@ -19,7 +19,7 @@ function readKey(pem: string): KeyObject {
   throw new SettingsError('"privateKey" must be the PEM text of an RSA key that has no passphrase');
 }
 
-function jwtGrant({ clientId, username, audience, privateKey = "" }: Config): () => Grant {
+function jwtGrant({ clientId, username, audience, privateKey = "" }: SalesforceSettings): () => Grant {
   const key = readKey(privateKey);
   return () => {
     const claims = {
@@ -39,35 +39,38 @@ function jwtGrant({ clientId, username, audience, privateKey = "" }: Config): ()
   };
 }
 
-function secretGrant({ clientId = "", clientSecret = "" }: Config): () => Grant {
+function secretGrant({ clientId = "", clientSecret = "" }: SalesforceSettings): () => Grant {
   const parameters = { grant_type: "client_credentials", client_id: clientId, client_secret: clientSecret };
   return () => ({ parameters, secrets: [clientSecret] });
 }
 
 /** Signs in, and gives the address of the org's API, which is the one that issued tokens are meant for. */
-export async function signInToOrg(config: Config, signal: AbortSignal): Promise<{ signIn: SignIn; instance: string }> {
+export async function authenticate(
+  config: SalesforceSettings,
+  signal: AbortSignal,
+): Promise<{ authenticator: Authenticator; instance: string }> {
   const baseUrl = serviceAddress(config.baseUrl, "baseUrl");
-  const way = chooseSignIn(config, {
+  const method = chooseAuthMethod(config, {
     secret: ["clientSecret", "clientId"],
     jwt: ["privateKey", "clientId", "username"],
     token: ["api_key"],
   });
-  if (way === "token") return { signIn: bearer(config.api_key ?? "", "api_key"), instance: baseUrl };
+  if (method === "token") return { authenticator: bearer(config.api_key ?? "", "api_key"), instance: baseUrl };
 
-  const signIn = new OAuth(
+  const authenticator = new OAuth(
     `${baseUrl}/services/oauth2/token`,
     config,
-    (way === "jwt" ? jwtGrant : secretGrant)(config),
+    (method === "jwt" ? jwtGrant : secretGrant)(config),
   );
   try {
-    const instance = textAt((await signIn.credentials(signal)).reply, "instance_url") ?? baseUrl;
+    const instance = textAt((await authenticator.credentials(signal)).reply, "instance_url") ?? baseUrl;
     const protocol = URL.canParse(instance) && new URL(instance).protocol;
     if (protocol !== "https:" && protocol !== new URL(baseUrl).protocol) {
       throw new Error('sign-in failed: the "instance_url" of the reply is not an https:// address');
     }
-    return { signIn, instance: new URL(instance).origin };
+    return { authenticator, instance: new URL(instance).origin };
   } catch (error) {
-    signIn.close();
+    authenticator.close();
     throw error;
   }
 }

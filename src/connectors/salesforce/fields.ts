@@ -37,7 +37,7 @@ const FILTERS: Readonly<Record<Literal, FilterDeclaration>> = {
 const TEXT = ["string", "textarea", "picklist", "combobox", "email", "phone", "url"];
 /** An address or a location repeats fields of its own, and a file's content is not part of a query's reply. */
 const LEFT_OUT = ["address", "location", "base64"];
-const USUAL_DIGITS = 18;
+const DEFAULT_DIGITS = 18;
 const ID_LENGTH = 18;
 
 function numberType(described: Json, { numbers }: FieldOptions): Omit<Field, "name"> {
@@ -46,7 +46,7 @@ function numberType(described: Json, { numbers }: FieldOptions): Omit<Field, "na
   const fixed =
     precision > 0 && precision <= 38 && scale >= 0 && scale <= precision && !valueAt(described, ["calculated"]);
   if (numbers === "double" || !fixed) return { type: "double" };
-  return { type: `decimal(${Math.max(precision, USUAL_DIGITS)},${scale})`, literal: "decimal" };
+  return { type: `decimal(${Math.max(precision, DEFAULT_DIGITS)},${scale})`, literal: "decimal" };
 }
 
 function typeOf(kind: string, described: Json, options: FieldOptions): Omit<Field, "name"> {

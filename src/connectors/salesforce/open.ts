@@ -2,18 +2,18 @@ import type { Source, SourceContext } from "../contract.js";
 import { HttpClient } from "../http/client.js";
 import { scanTable } from "../kit/scan.js";
 import { supportOf } from "../kit/where.js";
-import { signInToOrg } from "./auth.js";
+import { authenticate } from "./auth.js";
 import { type ObjectTable, Org, showSoql } from "./org.js";
-import type { Config } from "./settings.js";
+import type { SalesforceSettings } from "./settings.js";
 import { SHORT_ID } from "./soql.js";
 
-/** Its tables are the kit's, but made on first use, whereas `defineConnector` wants them all at the start. */
-export async function openSalesforce(config: Config, context: SourceContext): Promise<Source> {
-  const { signIn, instance } = await signInToOrg(config, context.signal);
+/** Makes the kit's tables on first use, whereas `defineConnector` wants them all at the start. */
+export async function openSalesforce(config: SalesforceSettings, context: SourceContext): Promise<Source> {
+  const { authenticator, instance } = await authenticate(config, context.signal);
   const http = new HttpClient({
     baseUrl: `${instance}/services/data/v${config.apiVersion}.0`,
     limits: config,
-    signIn,
+    authenticator,
   });
   const org = new Org(http, config);
   await org.check(context.signal).catch((error: unknown) => {

@@ -12,7 +12,7 @@ import { SettingsError } from "../settings.js";
 import { apiName, type Field, fieldsOf } from "./fields.js";
 import { readRecords } from "./records.js";
 import { describeRestriction, meetsRestriction, needsKeys } from "./restrictions.js";
-import type { Config } from "./settings.js";
+import type { SalesforceSettings } from "./settings.js";
 import { type Selection, statementsOf } from "./soql.js";
 
 export interface ObjectTable extends TableDefinition {
@@ -43,12 +43,12 @@ function namesOf(objects: readonly Json[]): TableName[] {
 /** An org's objects. There are often a thousand, so each is described only when it is used. */
 export class Org {
   readonly #http: HttpClient;
-  readonly #config: Config;
+  readonly #config: SalesforceSettings;
   readonly #names: TtlCache<readonly TableName[]>;
   readonly #tables: TtlCache<ObjectTable | undefined>;
 
   /** The client's address ends with the API's version. */
-  constructor(http: HttpClient, config: Config) {
+  constructor(http: HttpClient, config: SalesforceSettings) {
     this.#http = http;
     this.#config = config;
     this.#names = ttlCache(config.schemaTtl);

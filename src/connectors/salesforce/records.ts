@@ -6,7 +6,7 @@ import { rowReader } from "../http/rows.js";
 import { cellWriter } from "../kit/cells.js";
 import { parseTypeName } from "../kit/type-names.js";
 import { describeRestriction, hasArchive, meetsRestriction } from "./restrictions.js";
-import { askedIds, type Selection, type Statement, spellingsOf, statementsOf } from "./soql.js";
+import { askedIds, idFormsOf, type Selection, type Statement, statementsOf } from "./soql.js";
 
 const page: Paging["page"] = (reply, before) => {
   const items = itemsAt(reply, ["records"]);
@@ -34,7 +34,7 @@ function underAskedIds(selection: Selection): (records: readonly Json[]) => read
       (all, [field, ids]) =>
         all.flatMap((record) => {
           if (!isObject(record) || !Object.hasOwn(record, field)) throw missingField(selection.object, field);
-          const spellings = spellingsOf(textAt(record, field) ?? "").filter((id) => ids.has(id));
+          const spellings = idFormsOf(textAt(record, field) ?? "").filter((id) => ids.has(id));
           return spellings.map((id) => ({ ...record, [field]: id }));
         }),
       records,
@@ -78,7 +78,7 @@ export async function* readRecords(
   const respell = underAskedIds(selection);
   const resource = hasArchive(object, fields) ? "/queryAll" : "/query";
   for (const statement of statements) {
-    const paging = { url: http.url(resource, { q: statement.soql }), page, reusable: () => false };
+    const paging = { url: http.url(resource, { q: statement.soql }), page, cacheable: () => false };
     const belongs = hasKeys(selection, statement);
     try {
       for await (const { items } of pagesOf(http, paging, signal)) {

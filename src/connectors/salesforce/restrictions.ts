@@ -3,7 +3,7 @@
 interface Restriction {
   /** Salesforce refuses a query that has `=` or IN on none of these fields. */
   readonly needs: readonly string[];
-  /** Those of them that take `=` alone. */
+  /** The fields of `needs` that take `=` alone. */
   readonly single?: readonly string[];
 }
 

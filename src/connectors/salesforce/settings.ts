@@ -44,4 +44,4 @@ export const salesforceSettings = {
   ...httpSettings,
 };
 
-export type Config = SettingValues<typeof salesforceSettings>;
+export type SalesforceSettings = SettingValues<typeof salesforceSettings>;

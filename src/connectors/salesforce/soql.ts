@@ -9,7 +9,7 @@ export interface Statement {
    * case, so Salesforce may also send those of another part, and only one list has room in a URL.
    */
   readonly lists: readonly Readonly<{ field: string; keys: ReadonlySet<string> }>[];
-  /** What takes its place if Salesforce refuses this id. Undefined if the id is not among its keys. */
+  /** The statements that replace this one if Salesforce refuses this id. Undefined if the id is not among its keys. */
   without(id: string): Statement[] | undefined;
 }
 
@@ -39,7 +39,7 @@ function datetime(value: string, operator: string): string | undefined {
 }
 
 /** Undefined for a value that Salesforce would refuse or read as another. */
-function spell(literal: Exclude<Literal, "id">, value: string, operator: string): string | undefined {
+function literalOf(literal: Exclude<Literal, "id">, value: string, operator: string): string | undefined {
   switch (literal) {
     case "text": {
       const escaped = value.replace(/['\\\n\r\t]/g, (character) => ESCAPES[character] ?? `\\${character}`);
@@ -95,12 +95,12 @@ function conditionsOf(selection: Selection): { clauses: string[]; lists: KeyList
     if (!literal || literal === "id") continue;
     for (const [operator, operand] of operandsOf(given)) {
       if (Array.isArray(operand)) {
-        const keys = operand.map(String).map((value) => ({ value, text: spell(literal, value, "=") ?? "" }));
+        const keys = operand.map(String).map((value) => ({ value, text: literalOf(literal, value, "=") ?? "" }));
         if (keys.every(({ text }) => text)) lists.push({ field, keys });
         continue;
       }
       for (const each of literal === "datetime" && operator === "=" ? [">=", "<="] : [operator]) {
-        const text = spell(literal, String(operand), each);
+        const text = literalOf(literal, String(operand), each);
         if (text) clauses.push(`${field} ${each} ${text}`);
       }
     }
@@ -108,14 +108,14 @@ function conditionsOf(selection: Selection): { clauses: string[]; lists: KeyList
   return { clauses, lists };
 }
 
-function split({ field, keys }: KeyList, room: number): KeyList[] {
+function split({ field, keys }: KeyList, maxBytes: number): KeyList[] {
   const parts: KeyList["keys"][number][][] = [];
   let left = 0;
   for (const key of keys) {
     const size = encodedSize(`${key.text},`);
     if (size > left) {
       parts.push([]);
-      left = room;
+      left = maxBytes;
     }
     parts.at(-1)?.push(key);
     left -= size;
@@ -161,12 +161,12 @@ export function statementsOf(selection: Selection): Statement[] {
   if (!singly && encodedSize(soql) <= MAX_ENCODED_BYTES) return [{ ...whole, soql }];
 
   const selected = [...wanted, ...lists.map(({ field }) => field), ...(fields.Id ? ["Id"] : [])];
-  const room = driver ? MAX_ENCODED_BYTES - encodedSize(write(selected, [{ ...driver, keys: [] }])) : 0;
-  if (!driver?.keys.every(({ text }) => encodedSize(`${text},`) <= room)) {
+  const maxBytes = driver ? MAX_ENCODED_BYTES - encodedSize(write(selected, [{ ...driver, keys: [] }])) : 0;
+  if (!driver?.keys.every(({ text }) => encodedSize(`${text},`) <= maxBytes)) {
     throw new Error(`the query of ${object} is too long for a URL: select fewer than ${wanted.length} of its fields`);
   }
   const unsent = lists.filter((list) => list !== driver);
-  return split(driver, singly ? 0 : room).map((part) => statement(selected, [part], [part, ...unsent]));
+  return split(driver, singly ? 0 : maxBytes).map((part) => statement(selected, [part], [part, ...unsent]));
 }
 
 // A record's id has 15 characters in reports and exports. The API adds three that encode which of them are capitals.
@@ -185,7 +185,7 @@ function fullId(text: string): string | undefined {
 }
 
 /** Both forms of an id. */
-export function spellingsOf(id: string): string[] {
+export function idFormsOf(id: string): string[] {
   const full = fullId(id);
   return full ? [full, full.slice(0, 15)] : [];
 }

@@ -24,14 +24,14 @@ export async function describe(
   keep: readonly Column[] = [],
 ): Promise<DatabaseTable | undefined> {
   await connection.refresh();
-  const ask = (statement: Sql) => connection.queryCatalog(compile(statement));
+  const run = (statement: Sql) => connection.queryCatalog(compile(statement));
   const table = sql.lit(name);
-  const [[kind, withoutRowid] = []] = await ask(sql`SELECT type, wr FROM pragma_table_list(${table})`);
+  const [[kind, withoutRowid] = []] = await run(sql`SELECT type, wr FROM pragma_table_list(${table})`);
   if (!kind) return undefined;
-  const declared = await ask(sql`SELECT name, type, "notnull", pk FROM pragma_table_xinfo(${table}) WHERE hidden <> 1`);
-  const indexes = await ask(sql`SELECT part.name, list.origin FROM pragma_index_list(${table}) AS list,
+  const declared = await run(sql`SELECT name, type, "notnull", pk FROM pragma_table_xinfo(${table}) WHERE hidden <> 1`);
+  const indexes = await run(sql`SELECT part.name, list.origin FROM pragma_index_list(${table}) AS list,
     pragma_index_info(list.name) AS part WHERE part.seqno = 0 AND NOT list.partial`);
-  const definitions = await ask(sql`SELECT sql FROM sqlite_schema WHERE sql LIKE '%COLLATE%'`);
+  const definitions = await run(sql`SELECT sql FROM sqlite_schema WHERE sql LIKE '%COLLATE%'`);
   const comparable = !/COLLATE\s+(?!\s|\W?(BINARY|NOCASE|RTRIM)\b)/i.test(definitions.join(" "));
 
   const key = declared.filter(([, , , position]) => position).sort((a, b) => Number(a[3]) - Number(b[3]));
@@ -42,7 +42,7 @@ export async function describe(
     const infer = async () => {
       const kept = keep.find((each) => each.name === column)?.type;
       if (kept && ["BIGINT", "DOUBLE", "BLOB", "VARCHAR"].includes(kept)) return kept;
-      const classes = await ask(sql`SELECT DISTINCT typeof(value) FROM (SELECT ${sql.id(column)} AS value
+      const classes = await run(sql`SELECT DISTINCT typeof(value) FROM (SELECT ${sql.id(column)} AS value
         FROM ${sql.id(name)} WHERE ${sql.id(column)} IS NOT NULL LIMIT ${sql.lit(SAMPLE)})`);
       return inferredType(classes.map(String));
     };
@@ -61,23 +61,23 @@ export async function describe(
 
   const primaryKey = key.map(([field]) => String(field));
   // Other keys may hold NULLs, or two stored forms of one value.
-  const solid = columns.filter(({ notNull, term }) => notNull && !term(sql``).opaque).map((column) => column.name);
+  const keyable = columns.filter(({ notNull, term }) => notNull && !term(sql``).opaque).map((column) => column.name);
   return describedTable(
     {
       name,
       inDefaultSchema: true,
       isView: kind === "view",
       definition: JSON.stringify([declared.map(String), comparable]),
-      ...(kind === "table" ? { estimatedRows: await estimateRows(ask, name, !withoutRowid) } : {}),
-      ...(key.length > 0 && primaryKey.every((column) => solid.includes(column)) ? { primaryKey } : {}),
+      ...(kind === "table" ? { estimatedRows: await estimateRows(run, name, !withoutRowid) } : {}),
+      ...(key.length > 0 && primaryKey.every((column) => keyable.includes(column)) ? { primaryKey } : {}),
     },
     columns,
   );
 }
 
 /** SQLite counts rows only when told to ANALYZE. Without that, the span of the row ids and the file's size bound them. */
-async function estimateRows(ask: (statement: Sql) => Promise<unknown[][]>, name: string, hasRowid: boolean) {
-  const number = async (statement: Sql) => Number.parseInt(String((await ask(statement))[0]?.[0]), 10);
+async function estimateRows(run: (statement: Sql) => Promise<unknown[][]>, name: string, hasRowid: boolean) {
+  const number = async (statement: Sql) => Number.parseInt(String((await run(statement))[0]?.[0]), 10);
   const table = sql.id(name);
   const few = await number(sql`SELECT count(*) FROM (SELECT 1 FROM ${table} LIMIT ${sql.lit(SAMPLE)})`);
   if (few < SAMPLE) return few;
@@ -97,12 +97,12 @@ async function estimateRows(ask: (statement: Sql) => Promise<unknown[][]>, name:
 /** A view may call `random()`, and a virtual table may read anything. */
 const PLAIN_TABLES = "SELECT name FROM pragma_table_list WHERE schema = 'main' AND type = 'table'";
 
-/** Data versions of two connections cannot be compared, so this counts the times that any of them saw its own move. */
+/** Data versions of two connections cannot be compared, so this counts the changes that any of them has seen. */
 export function versionCounter() {
-  let moves = 0;
+  let changes = 0;
   return async (connection: SqliteConnection, tables: readonly TableName[]): Promise<string | undefined> => {
-    if (await connection.mayHaveChanged()) moves++;
+    if (await connection.mayHaveChanged()) changes++;
     const plain = await connection.queryCatalog(PLAIN_TABLES);
-    return tables.every(({ name }) => plain.some(([each]) => each === name)) ? String(moves) : undefined;
+    return tables.every(({ name }) => plain.some(([each]) => each === name)) ? String(changes) : undefined;
   };
 }

@@ -7,12 +7,12 @@ import type { Connection } from "../database/driver.js";
 import type { Statement } from "../database/sql/statement.js";
 import type { Reply, Request, Stored } from "./child.js";
 import { InvalidText, SqliteProcess } from "./process.js";
-import { speller } from "./values.js";
+import { formatter } from "./values.js";
 
-/** It waits for a writer's lock, and sorts on disk. */
+/** A session waits for a writer's lock, and sorts on disk. */
 const SESSION = "PRAGMA busy_timeout = 30000; PRAGMA temp_store = FILE; PRAGMA query_only = ON";
 /** SQLite trusts its caches while two counters stay the same, as they may when another file is copied over this one. */
-const FORGET = "PRAGMA shrink_memory; PRAGMA writable_schema = RESET";
+const DROP_CACHES = "PRAGMA shrink_memory; PRAGMA writable_schema = RESET";
 
 async function locate(path: string, access: FileAccess) {
   const real = await confine(path, access);
@@ -32,11 +32,11 @@ export class SqliteConnection implements Connection {
   readonly #locate: () => ReturnType<typeof locate>;
   #file: Awaited<ReturnType<typeof locate>>;
   #version: Stored | undefined;
-  #moved = true;
+  #changed = true;
   #step: Promise<unknown> = Promise.resolve();
   #cancelled = false;
   /** A statement that was left midway keeps its lock, and the driver cannot reset it. */
-  #spent = false;
+  #tainted = false;
 
   private constructor(again: () => ReturnType<typeof locate>, file: Awaited<ReturnType<typeof locate>>) {
     this.#locate = again;
@@ -59,7 +59,7 @@ export class SqliteConnection implements Connection {
   }
 
   get reusable(): boolean {
-    return !this.#process.ended && !this.#spent;
+    return !this.#process.ended && !this.#tainted;
   }
 
   async query(text: string): Promise<Stored[][]> {
@@ -78,19 +78,19 @@ export class SqliteConnection implements Connection {
     return rows;
   }
 
-  /** Catches up with the file. Throws, and is no longer reusable, if the path now leads to another. */
+  /** Drops stale caches. Throws, and is no longer reusable, if the path now leads to another file. */
   async refresh(): Promise<void> {
     const file = await this.#locate();
     if (file.identity !== this.#file.identity) {
-      this.#spent = true;
+      this.#tainted = true;
       throw new Error("the database file was replaced while it was being opened");
     }
     const written = file.written !== this.#file.written || !this.#file.settled;
-    if (written) await this.#request({ exec: FORGET });
+    if (written) await this.#request({ exec: DROP_CACHES });
     const version = (await this.query("PRAGMA data_version"))[0]?.[0];
     if (written || version !== this.#version) {
       this.#catalog.clear();
-      this.#moved = true;
+      this.#changed = true;
     }
     this.#file = file;
     this.#version = version;
@@ -99,9 +99,9 @@ export class SqliteConnection implements Connection {
   /** False only if the database is certainly as it was at the last call on this connection. */
   async mayHaveChanged(): Promise<boolean> {
     await this.refresh();
-    const moved = this.#moved;
-    this.#moved = false;
-    return moved;
+    const changed = this.#changed;
+    this.#changed = false;
+    return changed;
   }
 
   async begin(): Promise<void> {
@@ -114,7 +114,7 @@ export class SqliteConnection implements Connection {
   }
 
   async *read({ text, columns }: Statement): AsyncGenerator<Batch> {
-    const spellers = columns.map(({ type, label }) => speller(type, label, this.encoding));
+    const formatters = columns.map(({ type, label }) => formatter(type, label, this.encoding));
     this.#cancelled = false;
     let next: Promise<Reply> | undefined = this.#request({ query: text });
     try {
@@ -127,14 +127,14 @@ export class SqliteConnection implements Connection {
         });
         // The other process fetches while this one works.
         next = done ? undefined : this.#request({ more: true });
-        yield { kind: "columns", columns: spellers.map((spell, at) => rows.map((row) => spell(row[at] ?? null))) };
+        yield { kind: "columns", columns: formatters.map((format, at) => rows.map((row) => format(row[at] ?? null))) };
       }
     } finally {
-      if (next) this.#spent = true;
+      if (next) this.#tainted = true;
     }
   }
 
-  /** It takes effect after the step that is running. Only `close` stops that. */
+  /** Takes effect after the request that is running, which only `close` can stop. */
   async cancel(): Promise<void> {
     this.#cancelled = true;
   }

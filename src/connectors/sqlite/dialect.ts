@@ -60,8 +60,8 @@ export function sqliteDialect(file: { readonly isUtf8: boolean }): Dialect {
   return {
     name: "SQLite",
     hashesJoins: false,
-    // Its parser's stack has 100 places, of which a level takes up to seven.
-    deepest: 12,
+    // SQLite's parser stack has 100 entries, of which a level takes up to seven.
+    maxDepth: 12,
     compile,
     constant,
     output: (value, type) => (type === "VARCHAR" ? wholeText(value) : value),
@@ -70,7 +70,7 @@ export function sqliteDialect(file: { readonly isUtf8: boolean }): Dialect {
       sql`${value} ${sql.raw(`${descending ? "DESC" : "ASC"} NULLS ${nullsFirst ? "FIRST" : "LAST"}`)}`,
     notDistinct: (left, right) => sql`(${left} IS ${right})`,
     like,
-    roughlyLike(value, pattern) {
+    inexactLike(value, pattern) {
       if (pattern.length > MAX_PATTERN_LENGTH) refuse("the pattern is too long for SQLite");
       const glob = pattern.replace(
         /\\(.)|[%_*?[]/gs,
@@ -91,7 +91,7 @@ export function sqliteDialect(file: { readonly isUtf8: boolean }): Dialect {
     },
     quotient: (left, right) => sql`(${left} / ${right})`,
     sum: () => refuse("SQLite's sum overflows at 64 bits"),
-    extreme: (name, argument) => sql`${sql.raw(name)}(${argument})`,
+    minMax: (name, argument) => sql`${sql.raw(name)}(${argument})`,
     call: () => undefined,
   };
 }

@@ -10,7 +10,7 @@ export class InvalidText extends Error {}
  * file locks belong to a process, so in ours they would clash with those of an app that embeds the server.
  */
 export class SqliteProcess {
-  /** Why it has ended, once it has. */
+  /** Why the process has ended, once it has. */
   ended: Error | undefined;
   readonly #child: ChildProcess;
   readonly #exited: Promise<void>;

@@ -2,9 +2,9 @@ import { sql } from "kysely";
 import { decimalShape, type SqlType } from "../../protocol/sql-types.js";
 import {
   ANY_VALUE,
-  MISFIT_END,
-  MISFIT_START,
-  misfitText,
+  CONVERSION_ERROR_END,
+  CONVERSION_ERROR_START,
+  conversionErrorText,
   numeral,
   type Sql,
   type Term,
@@ -40,7 +40,7 @@ export function inferredType(classes: readonly string[]): SqlType {
   return allAre("integer") ? "BIGINT" : allAre("integer", "real") ? "DOUBLE" : allAre("blob") ? "BLOB" : "VARCHAR";
 }
 
-interface Place {
+interface ColumnContext {
   readonly label: string;
   readonly declaration: string;
   /** False if comparing the column would need a collation that only its own app has. */
@@ -48,10 +48,10 @@ interface Place {
 }
 
 /** Any column can hold any value, so each is checked wherever it is used. A CASE also sheds the column's collation. */
-export function termOf(column: Sql, type: SqlType, { label, declaration, comparable }: Place): Term {
-  const start = sql.lit(`${MISFIT_START}${misfitText(label, type)}: `);
+export function termOf(column: Sql, type: SqlType, { label, declaration, comparable }: ColumnContext): Term {
+  const start = sql.lit(`${CONVERSION_ERROR_START}${conversionErrorText(label, type)}: `);
   const shown = sql`iif(typeof(${column}) = 'blob', 'a BLOB', substr(${column}, 1, 80))`;
-  const otherwise = sql`WHEN ${column} IS NOT NULL THEN json_extract('0', ${start} || ${shown} || ${sql.lit(MISFIT_END)})`;
+  const otherwise = sql`WHEN ${column} IS NOT NULL THEN json_extract('0', ${start} || ${shown} || ${sql.lit(CONVERSION_ERROR_END)})`;
   const stored = (storage: string) => sql`WHEN typeof(${column}) = ${sql.lit(storage)} THEN ${column}`;
   const guarded = (cases: Sql, order?: "wider"): Term => ({
     sql: sql`(CASE ${cases} ${otherwise} END)`,
@@ -81,12 +81,12 @@ export function termOf(column: Sql, type: SqlType, { label, declaration, compara
       return { sql: wholeText(column), opaque };
     case "DATE":
     case "TIMESTAMP":
-      return { sql: column, opaque, around: (low, high) => aroundDays(column, low, high) };
+      return { sql: column, opaque, inexactRange: (low, high) => inexactDateRange(column, low, high) };
     default:
       return {
         sql: column,
         opaque,
-        ...(decimalShape(type) && { around: (low, high) => aroundNumbers(column, low, high) }),
+        ...(decimalShape(type) && { inexactRange: (low, high) => inexactNumberRange(column, low, high) }),
       };
   }
 }
@@ -108,8 +108,8 @@ function within(column: Sql, low: Sql | undefined, high: Sql | undefined, misfit
   return bounds.length > 0 ? sql`(${sql.join(bounds, sql` AND `)} OR ${misfits})` : undefined;
 }
 
-/** With room for the time of day and for any zone. */
-function aroundDays(column: Sql, low: string | undefined, high: string | undefined): Sql | undefined {
+/** A date range, widened for the time of day and for any time zone. */
+function inexactDateRange(column: Sql, low: string | undefined, high: string | undefined): Sql | undefined {
   const day = (instant: string | undefined, shift: number) => {
     const text = new Date(Date.parse(instant?.slice(0, 10) ?? "") + shift * DAY_MS).toJSON();
     return /^\d{4}-/.test(text) ? sql.lit(text.slice(0, 10)) : undefined;
@@ -117,8 +117,8 @@ function aroundDays(column: Sql, low: string | undefined, high: string | undefin
   return within(column, day(low, -1), day(high, 2), sql`${column} NOT GLOB '[0-9][0-9][0-9][0-9]-*'`);
 }
 
-/** With room for what a double loses. */
-function aroundNumbers(column: Sql, low: string | undefined, high: string | undefined): Sql | undefined {
+/** A numeric range, widened for a double's rounding. */
+function inexactNumberRange(column: Sql, low: string | undefined, high: string | undefined): Sql | undefined {
   const bound = (value: string | undefined, side: number) =>
     value === undefined ? undefined : numeral(String(Number(value) + side * Math.abs(Number(value)) * 1e-13));
   return within(column, bound(low, -1), bound(high, 1), sql`${column} >= ''`);

@@ -1,26 +1,28 @@
 import { decimalShape, type SqlType } from "../../protocol/sql-types.js";
-import { misfitText } from "../database/sql/dialect.js";
-import { cutToMicros } from "../kit/cells.js";
+import { conversionErrorText } from "../database/sql/dialect.js";
+import { truncateToMicros } from "../kit/cells.js";
 import type { Stored } from "./child.js";
 
-type Spell = (value: NonNullable<Stored>) => string | undefined;
+type Format = (value: NonNullable<Stored>) => string | undefined;
 
 const DATE = /^(\d{4}-\d\d-\d\d)(?:[ T]00:00(?::00(?:\.0+)?)?(?:Z|\+00:?00)?)?$/;
 const TIME = /^\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?$/;
 const TIMESTAMP = /^(\d{4}-\d\d-\d\d)(?:[ T](\d\d:\d\d)(?::(\d\d(?:\.\d{1,6})?))? ?(?:Z|([-+]\d\d):?(\d\d)?)?)?$/;
 
-/** Spells what SQLite sent as a `Batch` has it. Any column can hold any value, so each is checked. */
-export function speller(type: SqlType, label: string, encoding: string): (value: Stored) => string | null {
-  const spell = spellingOf(type, encoding);
+/** Converts SQLite's values to the text of a `Batch`. Any column can hold any value, so each is checked. */
+export function formatter(type: SqlType, label: string, encoding: string): (value: Stored) => string | null {
+  const format = formatOf(type, encoding);
   return (value) => {
-    const text = value === null ? null : spell(value);
+    const text = value === null ? null : format(value);
     if (text !== undefined) return text;
-    throw new Error(`${misfitText(label, type)}: ${typeof value === "object" ? "a BLOB" : String(value).slice(0, 80)}`);
+    throw new Error(
+      `${conversionErrorText(label, type)}: ${typeof value === "object" ? "a BLOB" : String(value).slice(0, 80)}`,
+    );
   };
 }
 
-function spellingOf(type: SqlType, encoding: string): Spell {
-  const text = (read: (value: string) => string | undefined): Spell => {
+function formatOf(type: SqlType, encoding: string): Format {
+  const text = (read: (value: string) => string | undefined): Format => {
     return (value) => (typeof value === "string" ? read(value) : undefined);
   };
   const scale = decimalShape(type)?.scale;
@@ -36,7 +38,7 @@ function spellingOf(type: SqlType, encoding: string): Spell {
     case "DATE":
       return text((value) => DATE.exec(value)?.[1]);
     case "TIME":
-      return text((value) => TIME.exec(cutToMicros(value))?.[0]);
+      return text((value) => TIME.exec(truncateToMicros(value))?.[0]);
     case "TIMESTAMP":
       return text(timestamp);
     default:
@@ -44,7 +46,7 @@ function spellingOf(type: SqlType, encoding: string): Spell {
   }
 }
 
-function anyText(decoder: InstanceType<typeof TextDecoder>): Spell {
+function anyText(decoder: InstanceType<typeof TextDecoder>): Format {
   return (value) => {
     try {
       return typeof value === "object" ? decoder.decode(value) : String(value);
@@ -70,7 +72,7 @@ function decimal(value: Stored, scale: number): string | undefined {
 /** In UTC, as SQLite's own functions read it. */
 function timestamp(value: string): string | undefined {
   const [, day, minute = "00:00", second = "00", zoneHours, zoneMinutes = "00"] =
-    TIMESTAMP.exec(cutToMicros(value)) ?? [];
+    TIMESTAMP.exec(truncateToMicros(value)) ?? [];
   if (!day) return undefined;
   if (!zoneHours) return `${day} ${minute}:${second}`;
   const instant = new Date(`${day}T${minute}${zoneHours}:${zoneMinutes}`);

@@ -10,7 +10,7 @@ const PAGE_SIZE = 100;
 /** Without this, Zendesk leaves out the tickets of AI agents. */
 export const ALL_TICKETS = { support_type_scope: "all" };
 
-/** What makes a list whole. An account can keep the users of its brands apart. */
+/** The parameters that make a list complete. An account can keep the users of its brands apart. */
 const LIST_QUERIES: Readonly<Record<string, Readonly<Record<string, string>>>> = {
   tickets: { sort: "id", ...ALL_TICKETS },
   users: { brand_id: "all" },
@@ -23,7 +23,7 @@ export function isDeleted(item: Json): boolean {
   );
 }
 
-/** Zendesk's own word that a record does not exist. Any other 404 may be a wrong address. */
+/** Whether Zendesk says that the record does not exist. Any other 404 may be a wrong address. */
 export const isGone = (error: unknown) => error instanceof HttpError && error.code === "RecordNotFound";
 
 /** The ways to read Zendesk's records. `name` is the member of the reply that holds them, such as `tickets`. */

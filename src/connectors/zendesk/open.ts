@@ -1,5 +1,5 @@
-import { basicCredentials, bearer, chooseSignIn, fixed, OAuth } from "../http/auth.js";
-import { HttpClient, type SignIn } from "../http/client.js";
+import { basicCredentials, bearer, chooseAuthMethod, OAuth, staticAuth } from "../http/auth.js";
+import { type Authenticator, HttpClient } from "../http/client.js";
 import { serviceAddress } from "../http/settings.js";
 import type { Activation } from "../kit/define-connector.js";
 import { SettingsError } from "../settings.js";
@@ -15,28 +15,28 @@ function addressOf({ baseUrl, subdomain }: ZendeskSettings): string {
   throw new SettingsError('"subdomain" has only letters, digits and "-": it is acme for acme.zendesk.com');
 }
 
-function signInOf(config: ZendeskSettings, address: string): SignIn {
+function authenticatorOf(config: ZendeskSettings, address: string): Authenticator {
   const { clientId = "", clientSecret = "", scope, token = "", email, apiToken = "" } = config;
-  const way = chooseSignIn(config, {
+  const method = chooseAuthMethod(config, {
     oauth: ["clientSecret", "clientId"],
     token: ["token"],
     basic: ["apiToken", "email"],
   });
-  if (way === "token") return bearer(token, "token");
-  if (way === "basic") return fixed(basicCredentials(`${email}/token`, apiToken.trim()));
+  if (method === "token") return bearer(token, "token");
+  if (method === "basic") return staticAuth(basicCredentials(`${email}/token`, apiToken.trim()));
   const parameters = { grant_type: "client_credentials", client_id: clientId, client_secret: clientSecret, scope };
   return new OAuth(`${address}/oauth/tokens`, config, () => ({ parameters, json: true, secrets: [clientSecret] }));
 }
 
 export async function openZendesk({ config, signal, onClose }: Activation<ZendeskSettings>) {
   const address = addressOf(config);
-  const signIn = signInOf(config, address);
+  const authenticator = authenticatorOf(config, address);
   const connect = () => {
-    const http = new HttpClient({ baseUrl: `${address}/api/v2`, limits: config, signIn });
+    const http = new HttpClient({ baseUrl: `${address}/api/v2`, limits: config, authenticator });
     onClose(() => http.close());
     return http;
   };
   const [api, exporter] = [new Api(connect()), connect()];
-  await signIn.credentials(signal);
+  await authenticator.credentials(signal);
   return zendeskTables(api, new Tickets(api, exporter, config.exportEvery));
 }

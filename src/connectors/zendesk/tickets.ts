@@ -24,7 +24,7 @@ const toRow = rowReader(ticketColumns);
 export class Tickets {
   readonly #api: Api;
   readonly #exporter: HttpClient;
-  readonly #catchUps: TtlCache<void>;
+  readonly #exportSyncs: TtlCache<void>;
   /** Every ticket that is known to exist. A closed one that the list did not have has its row, as others may change. */
   readonly #known = new Map<string, JsonObject | undefined>();
   #size = 0;
@@ -34,7 +34,7 @@ export class Tickets {
   constructor(api: Api, exporter: HttpClient, exportEvery: number) {
     this.#api = api;
     this.#exporter = exporter;
-    this.#catchUps = ttlCache(exportEvery);
+    this.#exportSyncs = ttlCache(exportEvery);
   }
 
   /** All but the archived tickets, which are closed. */
@@ -45,18 +45,18 @@ export class Tickets {
   async all(limit: number | undefined, signal: AbortSignal): Promise<JsonObject[]> {
     const listed = await this.listed(limit, signal);
     if (limit !== undefined && listed.length >= limit) return listed;
-    await this.#catchUps.get("", () => this.#catchUp(), signal);
+    await this.#exportSyncs.get("", () => this.#syncExport(), signal);
 
     // No wait until both lists are made, since other reads change what is known.
     const ids = new Set(listed.map(idOf));
-    for (const id of ids) this.#note(id, undefined);
+    for (const id of ids) this.#put(id, undefined);
     const unlisted = [...this.#known].filter(([id]) => !ids.has(id));
     const archived = unlisted.flatMap(([, row]) => (row ? [row] : []));
     const unsure = unlisted.flatMap(([id, row]) => (row ? [] : [id]));
 
     const found = await this.#confirm(unsure, await this.#api.showMany("tickets", unsure, signal), signal);
-    for (const id of unsure) this.#forget(id);
-    for (const ticket of found) this.#learn(ticket);
+    for (const id of unsure) this.#remove(id);
+    for (const ticket of found) this.#apply(ticket);
     return [...listed, ...archived, ...found.map(toRow)];
   }
 
@@ -78,8 +78,8 @@ export class Tickets {
     return all;
   }
 
-  /** Goes on when the query that started it gives up, and a later one starts where a failed one stopped. */
-  async #catchUp(): Promise<void> {
+  /** Follows the export to its end, even if the query that started it aborts. After a failure, the next call resumes. */
+  async #syncExport(): Promise<void> {
     const at = (cursor: string | undefined) =>
       this.#exporter.url("/incremental/tickets/cursor.json", {
         ...(cursor ? { cursor } : { start_time: "0" }),
@@ -89,13 +89,13 @@ export class Tickets {
       const items = itemsAt(reply, ["tickets"]);
       const cursor = textAt(reply.body, "after_cursor");
       const next = flagAt(reply, ["end_of_stream"]) ? undefined : at(nextOrFail(cursor, reply, "cursor"));
-      for (const ticket of items) this.#learn(ticket);
+      for (const ticket of items) this.#apply(ticket);
       this.#cursor = cursor || this.#cursor;
       return { items, next };
     };
     try {
       checkSize(this.#size, this.#exporter.limits);
-      for await (const _ of pagesOf(this.#exporter, { url: at(this.#cursor), page, reusable: () => false }, NEVER)) {
+      for await (const _ of pagesOf(this.#exporter, { url: at(this.#cursor), page, cacheable: () => false }, NEVER)) {
         checkSize(this.#size, this.#exporter.limits);
       }
     } catch (error) {
@@ -105,18 +105,18 @@ export class Tickets {
     }
   }
 
-  #learn(ticket: Json): void {
-    if (isDeleted(ticket)) this.#forget(idOf(ticket));
-    else this.#note(idOf(ticket), textAt(ticket, "status") === "closed" ? toRow(ticket) : undefined);
+  #apply(ticket: Json): void {
+    if (isDeleted(ticket)) this.#remove(idOf(ticket));
+    else this.#put(idOf(ticket), textAt(ticket, "status") === "closed" ? toRow(ticket) : undefined);
   }
 
-  #note(id: string, row: JsonObject | undefined): void {
-    this.#forget(id);
+  #put(id: string, row: JsonObject | undefined): void {
+    this.#remove(id);
     this.#known.set(id, row);
     this.#size += sizeOf(JSON.stringify(row ?? id));
   }
 
-  #forget(id: string): void {
+  #remove(id: string): void {
     if (this.#known.has(id)) this.#size -= sizeOf(JSON.stringify(this.#known.get(id) ?? id));
     this.#known.delete(id);
   }

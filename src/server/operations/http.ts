@@ -9,7 +9,7 @@ import { errorForClient, type Log } from "../log.js";
 
 const MAX_CONNECTIONS = 256;
 /** How long a caller gets for its handshake, and again for its request. */
-const REQUEST_MS = 10_000;
+const REQUEST_TIMEOUT_MS = 10_000;
 
 /** The readiness and metrics of a server or a worker. */
 export interface Health {
@@ -24,25 +24,25 @@ export interface HttpListener {
   close(): Promise<void>;
 }
 
-type Answer = Readonly<{ status: number; body: string; headers?: Readonly<Record<string, string>> }>;
+type HttpResponse = Readonly<{ status: number; body: string; headers?: Readonly<Record<string, string>> }>;
 
 /** Serves `/healthz`, `/readyz` and `/metrics`. Only the last needs one of `tokens`. */
 export async function serveHttp(endpoint: Endpoint, tokens: Tokens, health: Health, log: Log): Promise<HttpListener> {
   const respond: RequestListener = async (request, response) => {
-    const { status, body, headers } = await answer(request, tokens, health).catch((error: unknown): Answer => {
+    const { status, body, headers } = await answer(request, tokens, health).catch((error: unknown): HttpResponse => {
       errorForClient(error, log);
       return { status: 500, body: "internal error\n" };
     });
     const plain = { "content-type": "text/plain; charset=utf-8", "cache-control": "no-store" };
     response.writeHead(status, { ...plain, "content-length": Buffer.byteLength(body), ...headers }).end(body);
   };
-  const options = { requestTimeout: REQUEST_MS, connectionsCheckingInterval: REQUEST_MS / 2 };
+  const options = { requestTimeout: REQUEST_TIMEOUT_MS, connectionsCheckingInterval: REQUEST_TIMEOUT_MS / 2 };
   const server = endpoint.tls
-    ? createTlsServer({ ...options, ...endpoint.tls, handshakeTimeout: REQUEST_MS }, respond)
+    ? createTlsServer({ ...options, ...endpoint.tls, handshakeTimeout: REQUEST_TIMEOUT_MS }, respond)
     : createServer(options, respond);
   server.maxConnections = MAX_CONNECTIONS;
-  // It also ends a caller that does not read its answer.
-  server.timeout = 3 * REQUEST_MS;
+  // This also disconnects a caller that does not read its response.
+  server.timeout = 3 * REQUEST_TIMEOUT_MS;
   // `closeAllConnections` leaves those that are in their TLS handshake.
   const sockets = new Set<{ destroy(): void }>();
   server.on("connection", (socket) => sockets.add(socket.once("close", () => sockets.delete(socket))));
@@ -60,7 +60,11 @@ export async function serveHttp(endpoint: Endpoint, tokens: Tokens, health: Heal
   };
 }
 
-async function answer({ method, url = "", headers }: IncomingMessage, tokens: Tokens, health: Health): Promise<Answer> {
+async function answer(
+  { method, url = "", headers }: IncomingMessage,
+  tokens: Tokens,
+  health: Health,
+): Promise<HttpResponse> {
   const [path = "", query] = url.split("?", 2);
   if (!["/healthz", "/readyz", "/metrics"].includes(path)) {
     return { status: 404, body: "this port has /healthz, /readyz and /metrics\n" };

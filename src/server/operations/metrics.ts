@@ -132,7 +132,7 @@ export interface WorkerFigures {
   readonly traffic: readonly ConnectorStatus[];
 }
 
-/** A worker's metrics have other names than a server's, whose figures include its workers', so that a sum counts nothing twice. */
+/** The names differ from a server's, whose figures include its workers', so that a sum counts nothing twice. */
 export function workerMetrics(isReady: boolean, figures: WorkerFigures | undefined): Metric[] {
   const ready = gauge("worker_ready", "Whether /readyz succeeds.", Number(isReady));
   if (!figures) return [ready];

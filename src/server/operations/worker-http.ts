@@ -9,7 +9,7 @@ export interface WorkerHttpOptions {
   readonly log: Log;
   /** Undefined until the worker has started. */
   worker(): WorkerFigures | undefined;
-  /** One word for each thing that keeps it from taking tasks. */
+  /** One word for each reason that the worker cannot take tasks. */
   problems(): readonly string[];
 }
 

@@ -5,24 +5,24 @@ import type { Batch, Comparison, ScanRequest } from "../../contract.js";
 import type { DatabaseTable, Dialect, Sql } from "../sql/dialect.js";
 import { scanParts } from "../sql/scans.js";
 import type { Statement } from "../sql/statement.js";
-import type { Ask, Hashing } from "./hashing.js";
-import { allOf, type Checksums, differences, firstChecksums, nextChecksums, rowsIn, serves } from "./range-sums.js";
+import type { Hashing, RunSelect } from "./hashing.js";
+import { allOf, type Checksums, differences, firstChecksums, isBalanced, nextChecksums, rowsIn } from "./range-sums.js";
 import { type Key, rangeOf, within } from "./ranges.js";
 
 /** With more of the rows in changed ranges, one plain read is quicker than picking them out. */
 const MAX_CHANGED_SHARE = 0.5;
-/** Keeps the statement that names them under the smallest limit that servers commonly have. */
+/** Keeps the statement that lists the ranges under the smallest limit that servers commonly have. */
 const MAX_CHANGED_RANGES = 40_000;
 
-/** What one comparison leaves for the next. */
-interface Note extends Checksums {
+/** The state that one comparison passes to the next. */
+interface ChecksumState extends Checksums {
   readonly generation: string;
-  readonly moment: string | undefined;
+  readonly horizon: string | undefined;
   /** The text of the scan's conditions. */
   readonly filter: string;
 }
 
-interface Surroundings {
+interface Dependencies {
   readonly dialect: Dialect;
   readonly hashing: Hashing;
   readonly transaction: { read(write: () => Statement, signal: AbortSignal): AsyncIterable<Batch> };
@@ -35,7 +35,7 @@ export function whyNoChecksums(hashing: Hashing, table: DatabaseTable): string |
 
 /** The checksums and the rows are read in one transaction, and so are those of one snapshot. */
 export async function compare(
-  { dialect, hashing, transaction }: Surroundings,
+  { dialect, hashing, transaction }: Dependencies,
   request: ScanRequest,
   earlier: unknown,
   signal: AbortSignal,
@@ -43,25 +43,26 @@ export async function compare(
   const table = request.table as DatabaseTable;
   const { outputs, from, conditions, columns, termOf } = scanParts(dialect, request);
   const statement = (select: Sql) => ({ text: dialect.compile(select), columns: [], tables: [table] });
-  const ask: Ask = (select) => fieldsOf(transaction.read(() => statement(select), signal));
+  const run: RunSelect = (select) => fieldsOf(transaction.read(() => statement(select), signal));
   const hashed = (name: string) => ({ name, type: table.stored.get(name)?.type ?? "", term: termOf(name) });
 
   const { primaryKey = [] } = table;
   const read = new Set([...request.columns, ...request.predicates.flatMap(columnsIn)].map(({ name }) => name));
   const others = [...read].filter((name) => !primaryKey.includes(name)).map(hashed);
   const keyColumns = primaryKey.map(hashed);
-  const hashes = await hashing.hashes(table, keyColumns, others, ask);
+  const hashes = await hashing.hashes(table, keyColumns, others, run);
   const [first] = keyColumns;
   const key: Key = { first: first && integerRange(first.type) ? first.term.sql : undefined, hash: hashes.key };
-  const scan = { dialect, hashing, ask, from, conditions, key, row: hashes.row };
+  const scan = { dialect, hashing, run, from, conditions, key, row: hashes.row };
 
   const generation = JSON.stringify([table.definition, primaryKey, hashes.generation]);
   const filter = dialect.compile(allOf(conditions));
-  const before = (earlier as Note | undefined)?.generation === generation ? (earlier as Note) : undefined;
-  const recent = before?.moment && before.filter === filter ? hashes.writtenSince?.(before.moment) : undefined;
+  const before =
+    (earlier as ChecksumState | undefined)?.generation === generation ? (earlier as ChecksumState) : undefined;
+  const recent = before?.horizon && before.filter === filter ? hashes.writtenSince?.(before.horizon) : undefined;
   const next = before && (await nextChecksums(scan, before, recent));
   const estimate = Math.max(table.estimatedRows ?? 0, next ? rowsIn(next) : 0);
-  const now = next && serves(next) ? next : await firstChecksums(scan, estimate);
+  const now = next && isBalanced(next) ? next : await firstChecksums(scan, estimate);
 
   const { ranges, sums } = now;
   const differing = before && now === next ? differences(before, now) : undefined;
@@ -70,7 +71,7 @@ export async function compare(
   const changed = few ? differing : undefined;
   const filled = changed?.filter((range) => sums.has(range));
   return {
-    checksums: { ...now, generation, moment: hashes.moment, filter } satisfies Note,
+    checksums: { ...now, generation, horizon: hashes.horizon, filter } satisfies ChecksumState,
     changed,
     rows: rowsIn(now, changed),
     async *read(signal) {

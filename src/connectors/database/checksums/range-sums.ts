@@ -1,24 +1,33 @@
 import { sql } from "kysely";
 import type { Dialect, Sql } from "../sql/dialect.js";
-import type { Ask, Hashes, Hashing } from "./hashing.js";
-import { type Key, mostRanges, type Ranges, rangeCount, rangeOf, stillServe, stretches, within } from "./ranges.js";
+import type { Hashes, Hashing, RunSelect } from "./hashing.js";
+import {
+  areBalanced,
+  equalWidthRanges,
+  type Key,
+  maxRanges,
+  type Ranges,
+  rangeCount,
+  rangeOf,
+  within,
+} from "./ranges.js";
 
 const MIN_ROWS = 1000;
 /** How many comparisons hash every row after the recent rows alone did not explain a change. */
-const DOUBTFUL_TURNS = 4;
+const FULL_HASH_ROUNDS = 4;
 
 /** The checksums of a scan's rows. */
 export interface Checksums {
   readonly ranges: Ranges;
   /** For each range that has rows: their count, a space and the sum of their hashes. */
   readonly sums: ReadonlyMap<string, string>;
-  readonly doubt?: number;
+  readonly fullHashesLeft?: number;
 }
 
 export interface Scan {
   readonly dialect: Dialect;
   readonly hashing: Hashing;
-  readonly ask: Ask;
+  readonly run: RunSelect;
   readonly from: Sql;
   readonly conditions: readonly Sql[];
   readonly key: Key;
@@ -30,15 +39,15 @@ export const allOf = (conditions: readonly Sql[]) =>
 
 const countOf = (sum: string | undefined) => Number.parseInt(sum ?? "0", 10);
 
-/** In some of the ranges, or in all. */
+/** The number of rows in `ranges`, by default in all. */
 export function rowsIn({ sums }: Checksums, ranges: Iterable<string> = sums.keys()): number {
   let rows = 0;
   for (const range of ranges) rows += countOf(sums.get(range));
   return rows;
 }
 
-export function serves({ ranges, sums }: Checksums): boolean {
-  return stillServe(ranges, [...sums.values()].map(countOf));
+export function isBalanced({ ranges, sums }: Checksums): boolean {
+  return areBalanced(ranges, [...sums.values()].map(countOf));
 }
 
 export function differences(before: Checksums, after: Checksums): string[] {
@@ -46,28 +55,30 @@ export function differences(before: Checksums, after: Checksums): string[] {
   return [...changed, ...[...before.sums.keys()].filter((range) => !after.sums.has(range))];
 }
 
-/** In ranges that suit the table as it is now, which is thought to have `estimate` rows. */
+/** Computes checksums over new ranges, sized for a table of about `estimate` rows. */
 export async function firstChecksums(scan: Scan, estimate: number): Promise<Checksums> {
   const { first } = scan.key;
-  const [[least, most] = []] = first ? await scan.ask(sql`SELECT min(${first}), max(${first}) FROM ${scan.from}`) : [];
-  const cut = (rows: number) => hash(scan, least && most ? stretches(rows, BigInt(least), BigInt(most)) : { rows });
+  const [[least, most] = []] = first ? await scan.run(sql`SELECT min(${first}), max(${first}) FROM ${scan.from}`) : [];
+  const cut = (rows: number) =>
+    hash(scan, least && most ? equalWidthRanges(rows, BigInt(least), BigInt(most)) : { rows });
   let checksums = await cut(Math.max(MIN_ROWS, estimate));
-  // The estimate was too low, or else the keys lie in clumps.
-  if (!serves(checksums) && rowsIn(checksums) > 2 * checksums.ranges.rows) checksums = await cut(rowsIn(checksums));
-  return serves(checksums) || !checksums.ranges.width ? checksums : hash(scan, { rows: checksums.ranges.rows });
+  // The estimate was too low, or else the keys are skewed.
+  if (!isBalanced(checksums) && rowsIn(checksums) > 2 * checksums.ranges.rows) checksums = await cut(rowsIn(checksums));
+  return isBalanced(checksums) || !checksums.ranges.width ? checksums : hash(scan, { rows: checksums.ranges.rows });
 }
 
 /**
- * In the ranges of `before`. `recent` passes every row that was not among the rows of `before`. A range with no such row
- * can then only have lost some, so if the rows add up, only the other ranges need hashing.
+ * Computes checksums over the ranges of `before`. `recent` passes every row that is new since then. A range with no
+ * such row can only have lost rows, so if the total count matches, only the other ranges need hashing.
  */
 export async function nextChecksums(scan: Scan, before: Checksums, recent: Sql | undefined): Promise<Checksums> {
-  const { dialect, ask, from, conditions, key } = scan;
-  const { ranges, doubt = 0 } = before;
-  if (!recent || doubt > 0) return { ...(await hash(scan, ranges)), doubt: Math.max(0, doubt - 1) };
+  const { dialect, run, from, conditions, key } = scan;
+  const { ranges, fullHashesLeft = 0 } = before;
+  if (!recent || fullHashesLeft > 0)
+    return { ...(await hash(scan, ranges)), fullHashesLeft: Math.max(0, fullHashesLeft - 1) };
   const most = rangeCount(ranges);
   const where = allOf([...conditions, recent]);
-  const found = await ask(
+  const found = await run(
     sql`SELECT ${rangeOf(dialect, ranges, key)} FROM ${from} WHERE ${where} LIMIT ${sql.lit(most)}`,
   );
   if (found.length === most) return hash(scan, ranges);
@@ -75,14 +86,14 @@ export async function nextChecksums(scan: Scan, before: Checksums, recent: Sql |
   const touched = [...new Set(found.map(([range = ""]) => range))];
   const fresh = touched.length > 0 ? (await hash(scan, ranges, within(dialect, ranges, key, touched))).sums : [];
   const after = { ranges, sums: new Map([...before.sums, ...fresh]) };
-  const [[count] = []] = await ask(sql`SELECT count(*) FROM ${from} WHERE ${allOf(conditions)}`);
-  return Number(count) === rowsIn(after) ? after : { ...(await hash(scan, ranges)), doubt: DOUBTFUL_TURNS };
+  const [[count] = []] = await run(sql`SELECT count(*) FROM ${from} WHERE ${allOf(conditions)}`);
+  return Number(count) === rowsIn(after) ? after : { ...(await hash(scan, ranges)), fullHashesLeft: FULL_HASH_ROUNDS };
 }
 
-/** With more ranges than could serve, some are left out. */
+/** Returns at most one range more than `maxRanges`, which is enough to show that the ranges are unbalanced. */
 async function hash(scan: Scan, ranges: Ranges, narrowed: readonly Sql[] = []): Promise<Checksums> {
   const where = allOf([...scan.conditions, ...narrowed]);
   const select = scan.hashing.sums(rangeOf(scan.dialect, ranges, scan.key), scan.row, scan.from, where);
-  const rows = await scan.ask(sql`${select} LIMIT ${sql.lit(mostRanges(ranges) + 1)}`);
+  const rows = await scan.run(sql`${select} LIMIT ${sql.lit(maxRanges(ranges) + 1)}`);
   return { ranges, sums: new Map(rows.map(([range = "", count, sum]) => [range, `${count} ${sum}`])) };
 }

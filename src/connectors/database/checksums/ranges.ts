@@ -1,13 +1,13 @@
-// How a table's rows are dealt into ranges, so that a few changed rows make few rows worth fetching.
+// How a table's rows are partitioned into ranges, so that a few changed rows make few rows worth fetching.
 import { sql } from "kysely";
 import { type Dialect, numeral, type Sql } from "../sql/dialect.js";
 
 /** Beyond this many, planning the index scans costs more than reading the table. */
 const MAX_SPANS = 2000;
 
-/** Stretches of `width` values of the key's first column, or with no `width`, remainders of the key's hash. */
+/** Intervals of `width` values of the key's first column, or with no `width`, remainders of the key's hash. */
 export interface Ranges {
-  /** The rows that they were made for. */
+  /** The number of rows that the ranges were sized for. */
   readonly rows: number;
   readonly width?: bigint | undefined;
 }
@@ -20,25 +20,25 @@ export interface Key {
   readonly hash: Sql;
 }
 
-/** It balances the checksums that every poll fetches against the rows that each change does: 16,000 for a million. */
+/** Balances the checksums that each poll fetches against the rows that each change fetches: 16,000 for a million. */
 export function rangeCount({ rows }: Ranges): number {
   return Math.ceil(Math.min(16 * Math.sqrt(rows), rows / 16));
 }
 
-/** For keys from `least` to `most`. */
-export function stretches(rows: number, least: bigint, most: bigint): Ranges {
+/** Ranges that cover the keys from `least` to `most`. */
+export function equalWidthRanges(rows: number, least: bigint, most: bigint): Ranges {
   // A width of 2 keeps the range of an unsigned key within a BIGINT.
   const narrowest = most >= 2n ** 62n ? 2n : 1n;
   return { rows, width: (most - least) / BigInt(rangeCount({ rows })) + narrowest };
 }
 
-/** Whether ranges with these many rows each still serve. Keys may lie in clumps, and a table may outgrow its ranges. */
-export function stillServe(ranges: Ranges, counts: readonly number[]): boolean {
+/** Whether ranges with these row counts are still usable. Keys may be skewed, and a table may outgrow its ranges. */
+export function areBalanced(ranges: Ranges, counts: readonly number[]): boolean {
   const crowded = (8 * ranges.rows) / rangeCount(ranges) + 32;
-  return counts.length <= mostRanges(ranges) && counts.every((count) => count <= crowded);
+  return counts.length <= maxRanges(ranges) && counts.every((count) => count <= crowded);
 }
 
-export function mostRanges(ranges: Ranges): number {
+export function maxRanges(ranges: Ranges): number {
   return 4 * rangeCount(ranges);
 }
 

@@ -9,8 +9,8 @@ export function uncast(expr: Expr): Expr {
   return expr.kind === "cast" && widens(expr.args[0].type, expr.type) ? uncast(expr.args[0]) : expr;
 }
 
-/** The constant's text, in a spelling that databases share. */
-export function portable({ type, value }: Constant): string | null {
+/** The constant's text, in a format that all the databases accept. */
+export function portableText({ type, value }: Constant): string | null {
   if (value === null || type === "INTEGER" || type === "BIGINT") return value;
   if (/^(DATE|TIMESTAMP)/.test(type) && !/^(-?infinity$|\d{4}-\d\d-\d\d($| \d))/.test(value))
     refuse("databases spell years outside 1 to 9999 in different ways");
@@ -23,7 +23,7 @@ export function portable({ type, value }: Constant): string | null {
  * through its index. Undefined if no value of `type` equals it.
  */
 export function narrow(constant: Constant, type: SqlType): Constant | undefined {
-  const [from, value] = [constant.type, portable(constant)];
+  const [from, value] = [constant.type, portableText(constant)];
   const narrowed = value === null || from === type ? value : narrowValue(value, from, type);
   return narrowed === undefined ? undefined : { kind: "constant", type, value: narrowed };
 }
@@ -52,13 +52,13 @@ function narrowInstant(value: string, type: SqlType): string | undefined {
 /** A bound on the absolute value of an integer or decimal expression. */
 export function magnitude(expr: Expr): bigint {
   const inner = uncast(expr);
-  if (inner.kind === "constant") return BigInt(/\d+/.exec(portable(inner) ?? "")?.[0] ?? 0) + 1n;
+  if (inner.kind === "constant") return BigInt(/\d+/.exec(portableText(inner) ?? "")?.[0] ?? 0) + 1n;
   const own = integerRange(inner.type) ? capacity(inner.type) + 1n : capacity(inner.type);
   const computed = inner.kind === "call" ? resultMagnitude(inner.name, inner.args) : undefined;
   return computed !== undefined && computed < own ? computed : own;
 }
 
-/** The same for `+`, `-` or `*` if its type had no end. */
+/** Like `magnitude`, for the result of `+`, `-` or `*` before any overflow. */
 export function resultMagnitude(op: string, args: readonly Expr[]): bigint | undefined {
   if (op === "*") return args.reduce((product, arg) => product * magnitude(arg), 1n);
   return op === "+" || op === "-" ? args.reduce((total, arg) => total + magnitude(arg), 0n) : undefined;

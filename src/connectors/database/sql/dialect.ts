@@ -7,41 +7,41 @@ import type { Table } from "../../contract.js";
 
 export type Sql = RawBuilder<unknown>;
 
-/** Why something stays with the engine. The message is shown by `explain`. */
-export class Refusal extends Error {}
+/** Why an operation cannot be pushed down. The message is shown by `explain`. */
+export class NotPushable extends Error {}
 
 export function refuse(reason: string): never {
-  throw new Refusal(reason);
+  throw new NotPushable(reason);
 }
 
 /** A value in a statement. */
 export interface Term {
   /** Exactly the engine's value. It fails the statement for a stored value that the type cannot hold. */
   readonly sql: Sql;
-  /** Why the database cannot compute with it. Then `sql` is only fit to be sent, or tested for NULL. */
+  /** Why the database cannot compute with the value. Then `sql` is only fit to be sent, or tested for NULL. */
   readonly opaque?: string | undefined;
-  /** A cheaper way to send it than through `sql`. */
+  /** A cheaper expression than `sql` for the select list. */
   readonly output?: Sql | undefined;
   readonly bare?: Bare | undefined;
-  /** Too long for the database to sort or group by all of it. */
+  /** The value may be longer than the prefix that the database sorts and groups by. */
   readonly long?: boolean | undefined;
   readonly notNull?: boolean | undefined;
   /** Names the column in errors. */
   readonly label?: string | undefined;
   /** For an opaque column: a condition that passes every row whose value is from `low` to `high`, and maybe more. */
-  around?(low: string | undefined, high: string | undefined): Sql | undefined;
+  inexactRange?(low: string | undefined, high: string | undefined): Sql | undefined;
 }
 
-/** A column as its indexes and statistics know it. A `wider` comparison passes the right rows and maybe more. */
+/** A column with no cast or guard, so that indexes apply. A `wider` comparison passes the right rows and maybe more. */
 export interface Bare {
   readonly sql: Sql;
   readonly equality: "exact" | "wider";
   readonly order?: "exact" | "wider" | undefined;
   /** Two bare columns can be compared if this is the same. One of `ANY_VALUE` can be compared with any value. */
   readonly family: string;
-  /** Whether an index starts with it. */
+  /** Whether the column is the first of an index. */
   readonly indexed?: boolean | undefined;
-  /** Spells a constant for comparison with it, where the dialect's own spelling would pass the index by. */
+  /** Writes a constant to compare with the column, where the dialect's own literal would defeat the index. */
   constant?(value: string): Sql;
 }
 
@@ -53,12 +53,12 @@ export function plainTerm(column: Sql): Term {
 }
 
 /** How a column of the database is read as one of the engine's types. */
-export interface Reading {
+export interface ColumnMapping {
   readonly type: SqlType;
   term(column: Sql): Term;
 }
 
-export interface StoredColumn extends Reading {
+export interface StoredColumn extends ColumnMapping {
   readonly name: string;
   readonly notNull: boolean;
   readonly indexed: boolean;
@@ -77,27 +77,27 @@ export type Call = Extract<Expr, { kind: "call" }>;
 /** What differs between databases in writing a statement. Each method gives the engine's meaning, or refuses. */
 export interface Dialect {
   readonly name: string;
-  /** Whether it can join without an index, in time that grows with the inputs and not with their product. */
+  /** Whether the database can join without an index, in time that grows with the inputs and not with their product. */
   readonly hashesJoins: boolean;
-  /** Whether it sorts and groups a `long` value by its start alone. */
+  /** Whether the database sorts and groups a `long` value by a prefix alone. */
   readonly cutsLongKeys?: boolean;
   /** Whether `IN (SELECT ...)` may be false where a NULL among the rows should make it NULL. */
   readonly missesNullMembers?: boolean;
   /** The deepest nesting of parentheses that its parser is sure to take. */
-  readonly deepest: number;
+  readonly maxDepth: number;
   compile(statement: Sql): string;
   constant(type: SqlType, value: string | null): Sql;
-  /** The value in the spelling of a `Batch`. */
+  /** The value in the text format of a `Batch`. */
   output(value: Sql, type: SqlType): Sql;
   /** The value, such that `<`, ORDER BY, `min` and `max` order it as the engine does. */
   ordered(value: Sql, type: SqlType): Sql;
   sortKey(value: Sql, key: SortKey, notNull: boolean): Sql;
   notDistinct(left: Sql, right: Sql): Sql;
   /** A shorter form of `value IN (members)` for many constants, if it has one for their type. */
-  among?(value: Sql, type: SqlType, members: readonly string[]): Sql | undefined;
+  inList?(value: Sql, type: SqlType, members: readonly string[]): Sql | undefined;
   like(value: Sql, pattern: string): Sql;
   /** For a pattern that `like` refuses: a condition that passes every match, and maybe more. */
-  roughlyLike?(value: Sql, pattern: string): Sql;
+  inexactLike?(value: Sql, pattern: string): Sql;
   /** A cast that changes no value. */
   widen(value: Sql, from: SqlType, to: SqlType): Sql;
   /** An integer or a decimal as `type`, which has room for its fraction. It fails the statement if it overflows. */
@@ -106,9 +106,9 @@ export interface Dialect {
   arithmetic(op: string, left: Sql, right: Sql, type: SqlType): Sql;
   /** Integer division, towards zero. */
   quotient(left: Sql, right: Sql, type: SqlType): Sql;
-  /** Of integers or decimals. `argument` may start with DISTINCT. */
+  /** The sum of integers or decimals. `argument` may start with DISTINCT. */
   sum(argument: Sql): Sql;
-  extreme(name: "min" | "max", argument: Sql, type: SqlType): Sql;
+  minMax(name: "min" | "max", argument: Sql, type: SqlType): Sql;
   /** Any other function, if it has one with the same meaning. */
   call(call: Call, args: readonly Sql[]): Sql | undefined;
 }
@@ -133,7 +133,7 @@ export function compiler(parts: Omit<KyselyDialect, "createDriver">): (statement
   };
 }
 
-/** A number that the engine spelled, checked before it goes into a statement. */
+/** A number that the engine printed, checked before it goes into a statement. */
 export function numeral(value: string): Sql {
   if (!/^-?\d+(\.\d+)?(e[-+]?\d+)?$/i.test(value)) refuse(`the database has no number ${value}`);
   return sql.raw(value.startsWith("-") ? `(${value})` : value);
@@ -164,16 +164,16 @@ export function substringRange({ name, args }: Call): Sql | undefined {
 }
 
 // A SELECT cannot raise an error of its own. So it provokes one that quotes a text, with our message between marks.
-export const MISFIT_START = "<<misfit ";
-export const MISFIT_END = " misfit>>";
+export const CONVERSION_ERROR_START = "<<misfit ";
+export const CONVERSION_ERROR_END = " misfit>>";
 
 /** The start of the message for a value that its column's type cannot hold. */
-export function misfitText(label: string, type: SqlType, advice?: string): string {
+export function conversionErrorText(label: string, type: SqlType, advice?: string): string {
   return `column ${label} holds a value that does not fit ${type}${advice ? ` (${advice})` : ""}`;
 }
 
 /** The error with our own message, if a statement provoked it. Databases cut long messages short. */
-export function unwrapMisfit(error: unknown): unknown {
-  const [, quoted] = messageOf(error).split(MISFIT_START);
-  return quoted === undefined ? error : new Error(quoted.split(MISFIT_END)[0]?.slice(0, 400));
+export function unwrapConversionError(error: unknown): unknown {
+  const [, quoted] = messageOf(error).split(CONVERSION_ERROR_START);
+  return quoted === undefined ? error : new Error(quoted.split(CONVERSION_ERROR_END)[0]?.slice(0, 400));
 }

@@ -3,7 +3,7 @@ import { type Comparison, type Constant, type Expr, partsOf } from "../../../pla
 import type { Aggregate } from "../../../plan/plan.js";
 import { assertNever } from "../../../protocol/errors.js";
 import { decimalShape, integerRange, isFloat, type SqlType, widens } from "../../../protocol/sql-types.js";
-import { capacity, isExactNumber, magnitude, narrow, portable, resultMagnitude, uncast } from "./constants.js";
+import { capacity, isExactNumber, magnitude, narrow, portableText, resultMagnitude, uncast } from "./constants.js";
 import { ANY_VALUE, type Bare, type Call, type Dialect, OPERATORS, refuse, type Sql, type Term } from "./dialect.js";
 import { MAX_LIST_LENGTH } from "./statement.js";
 
@@ -69,13 +69,13 @@ export class ExpressionWriter {
   findsByIndex(column: Expr, key: Expr): boolean {
     const [left, right] = withoutCasts(column, key);
     const bare = this.bare(left);
-    return !!bare?.indexed && !!this.#beside(bare, right);
+    return !!bare?.indexed && !!this.#comparand(bare, right);
   }
 
   #write(expr: Exclude<Expr, { kind: "column" }>): Sql {
     switch (expr.kind) {
       case "constant":
-        return this.#dialect.constant(expr.type, portable(expr));
+        return this.#dialect.constant(expr.type, portableText(expr));
       case "compare":
         return this.#compare(expr.op, ...expr.args);
       case "in":
@@ -135,7 +135,7 @@ export class ExpressionWriter {
     const side = (expr: Expr) => (isOrder ? this.#dialect.ordered(this.value(expr), expr.type) : this.value(expr));
     const exact = () => sql`(${side(left)} ${operator} ${side(right)})`;
     const bare = this.bare(left);
-    const partner = bare && this.#beside(bare, right);
+    const partner = bare && this.#comparand(bare, right);
     if (!bare || !partner) return exact();
 
     const second = this.bare(right);
@@ -152,19 +152,19 @@ export class ExpressionWriter {
     const members = constants?.map((constant) => narrow(constant, operand.type)).filter((each) => !!each) ?? list;
     const value = this.value(operand);
     if (members.length === 0) return sql`(${value} <> ${value})`;
-    const spelled = constants && members.length > MAX_LIST_LENGTH ? spelledOut(members as Constant[]) : undefined;
-    const among = (side: Sql, write: (member: Expr) => Sql | undefined) =>
-      (spelled && this.#dialect.among?.(side, operand.type, spelled)) ??
+    const literals = constants && members.length > MAX_LIST_LENGTH ? literalsOf(members as Constant[]) : undefined;
+    const inList = (side: Sql, write: (member: Expr) => Sql | undefined) =>
+      (literals && this.#dialect.inList?.(side, operand.type, literals)) ??
       sql`(${side} IN (${sql.join(members.map(write))}))`;
-    const exact = () => among(value, (member) => this.value(member));
+    const exact = () => inList(value, (member) => this.value(member));
     const bare = constants && this.bare(operand);
     if (!bare) return exact();
-    const indexed = among(bare.sql, (member) => this.#beside(bare, member));
+    const indexed = inList(bare.sql, (member) => this.#comparand(bare, member));
     return bare.equality === "exact" ? indexed : chain("and", [indexed, exact()]);
   }
 
   /** `expr` as the other side of a comparison with a bare column. */
-  #beside(bare: Bare, expr: Expr): Sql | undefined {
+  #comparand(bare: Bare, expr: Expr): Sql | undefined {
     if (isConstant(expr)) return (expr.value !== null && bare.constant?.(expr.value)) || this.value(expr);
     const other = this.bare(expr);
     if (other?.family === bare.family) return other.sql;
@@ -194,8 +194,8 @@ export class ExpressionWriter {
   }
 }
 
-/** Undefined if one is NULL. */
-function spelledOut(constants: readonly Constant[]): string[] | undefined {
+/** The constants' texts, or undefined if one is NULL. */
+function literalsOf(constants: readonly Constant[]): string[] | undefined {
   const values = constants.map(({ value }) => value);
   return values.every((value) => value !== null) ? values : undefined;
 }
@@ -220,7 +220,7 @@ function uncastFor(expr: Expr, constants: readonly Constant[]): Expr {
 
 export function writeAggregate(dialect: Dialect, writer: ExpressionWriter, aggregate: Aggregate): Sql {
   const { name, distinct, filter } = aggregate;
-  // Every one of these skips NULLs, and not every database has FILTER.
+  // Every supported aggregate skips NULLs, and not every database has FILTER.
   const filtered = (value: Sql) => (filter ? sql`CASE WHEN ${writer.value(filter)} THEN ${value} END` : value);
   if (name === "count_star") return sql`count(${filter ? filtered(sql`1`) : sql`*`})`;
   const [argument, another] = aggregate.args;
@@ -239,10 +239,10 @@ export function writeAggregate(dialect: Dialect, writer: ExpressionWriter, aggre
       return isExactNumber(type) ? dialect.sum(values()) : refuse(`a sum of ${type} depends on the order of the rows`);
     case "min":
     case "bool_and":
-      return dialect.extreme("min", filtered(dialect.ordered(writer.value(argument), type)), type);
+      return dialect.minMax("min", filtered(dialect.ordered(writer.value(argument), type)), type);
     case "max":
     case "bool_or":
-      return dialect.extreme("max", filtered(dialect.ordered(writer.value(argument), type)), type);
+      return dialect.minMax("max", filtered(dialect.ordered(writer.value(argument), type)), type);
     default:
       return refuse(`${dialect.name} is not known to compute ${name} in the same way`);
   }

@@ -6,7 +6,7 @@ import { isFloat } from "../../../protocol/sql-types.js";
 import { uncast } from "./constants.js";
 import { type DatabaseTable, type Dialect, refuse, type Sql, type Term } from "./dialect.js";
 import { chain, ExpressionWriter, writeAggregate } from "./expressions.js";
-import { type Block, type Link, linksOf, requireQuickJoin, selectFrom } from "./query-block.js";
+import { type JoinEdge, joinEdgesOf, type QueryBlock, requireEfficientJoin, selectFrom } from "./query-block.js";
 import { columnTerm, compileWithinLimits, findsByIndex, type Statement, tableName } from "./statement.js";
 
 /** MySQL joins at most 61 tables and SQLite 64, counting those under views. */
@@ -16,13 +16,13 @@ const MAX_PARTS = 20_000;
 /** PostgreSQL hashes the rows of an IN subquery only if they fit its working memory, and else reads them for each row. */
 const MAX_MARK_ROWS = 50_000;
 
-/** The ids of the columns that something above will read. */
+/** The ids of the columns that a parent operator reads. */
 type Needed = ReadonlySet<string>;
 
 const including = (needed: Needed, exprs: readonly Expr[]): Needed =>
   new Set([...needed, ...exprs.flatMap(columnsIn).map((column) => column.name)]);
 
-/** One statement with exactly the engine's answer to `query`. Throws a `Refusal` if there is none, or no quick one. */
+/** One statement with exactly the engine's answer to `query`. Throws `NotPushable` if there is no efficient one. */
 export function queryStatement(dialect: Dialect, query: Query): Statement {
   return new QueryWriter(dialect).statement(query);
 }
@@ -30,7 +30,7 @@ export function queryStatement(dialect: Dialect, query: Query): Statement {
 class QueryWriter {
   readonly #dialect: Dialect;
   readonly #tables: DatabaseTable[] = [];
-  readonly #links: Link[] = [];
+  readonly #edges: JoinEdge[] = [];
   readonly #sizes = new Map<string, number>();
   readonly #constants = new Set<string>();
   #aliases = 0;
@@ -45,21 +45,21 @@ class QueryWriter {
     if (outputs.length === 0) refuse("it has no columns");
     const list = outputs.map((output) => writer.output(output));
     const labelOf = (output: Expr) => (output.kind === "column" && writer.term(output).label) || "of the result";
-    const needsNoIndex = !this.#links.some((link) => link.indexed) && !this.#tables.some((table) => table.isView);
+    const needsNoIndex = !this.#edges.some((edge) => edge.indexed) && !this.#tables.some((table) => table.isView);
     return {
       text: compileWithinLimits(this.#dialect, selectFrom(block, list)),
       columns: outputs.map((output) => ({ label: labelOf(output), type: output.type })),
       tables: this.#tables,
-      joinsWithoutIndex: this.#links.length > 0 && needsNoIndex,
+      joinsWithoutIndex: this.#edges.length > 0 && needsNoIndex,
       findsByIndex: this.#tables.length === 1 && nodesOf(plan).some(filtersByIndex),
     };
   }
 
-  #writer(...blocks: Block[]): ExpressionWriter {
+  #writer(...blocks: QueryBlock[]): ExpressionWriter {
     return new ExpressionWriter(this.#dialect, scopeOf(blocks));
   }
 
-  #block(plan: Plan, above: Needed): Block {
+  #block(plan: Plan, above: Needed): QueryBlock {
     if (plan.kind === "project") return this.#project(plan, above);
     const needed = including(above, expressionsOf(plan));
     switch (plan.kind) {
@@ -90,13 +90,13 @@ class QueryWriter {
   }
 
   /** The plan's rows in no order, ready for further clauses. */
-  #open(plan: Plan, needed: Needed): Block {
+  #open(plan: Plan, needed: Needed): QueryBlock {
     const block = this.#block(plan, needed);
     return block.slice ? this.#wrap(block, needed) : { ...block, order: undefined };
   }
 
   /** The block as a subquery in FROM. */
-  #wrap(block: Block, needed: Needed): Block {
+  #wrap(block: QueryBlock, needed: Needed): QueryBlock {
     const subquery = this.#subquery();
     for (const [id, term] of block.scope) {
       if (!needed.has(id)) continue;
@@ -121,7 +121,7 @@ class QueryWriter {
         list.push(sql`${value} AS ${sql.id(name)}`);
         return sql.id(alias, name);
       },
-      of: (select: Sql, { rows, single }: Pick<Block, "rows" | "single">): Block => ({
+      of: (select: Sql, { rows, single }: Pick<QueryBlock, "rows" | "single">): QueryBlock => ({
         from: [sql`(${select}) AS ${sql.id(alias)}`],
         where: [],
         scope,
@@ -131,7 +131,7 @@ class QueryWriter {
     };
   }
 
-  #scan({ table, columns }: PlanOf<"scan">): Block {
+  #scan({ table, columns }: PlanOf<"scan">): QueryBlock {
     if (this.#tables.push(table as DatabaseTable) > MAX_TABLES) refuse(`it reads more than ${MAX_TABLES} tables`);
     const alias = `t${++this.#aliases}`;
     return {
@@ -143,7 +143,7 @@ class QueryWriter {
     };
   }
 
-  #project(plan: PlanOf<"project">, above: Needed): Block {
+  #project(plan: PlanOf<"project">, above: Needed): QueryBlock {
     const columns = plan.columns.filter(({ as }) => above.has(as.name));
     const exprs = columns.map(({ expr }) => expr);
     const input = this.#block(plan.input, including(above, exprs));
@@ -164,23 +164,23 @@ class QueryWriter {
     return columnsIn(expr).every((column) => this.#constants.has(column.name));
   }
 
-  #conditions(blocks: Block[], conditions: readonly Expr[]): Sql[] {
+  #conditions(blocks: QueryBlock[], conditions: readonly Expr[]): Sql[] {
     const writer = this.#writer(...blocks);
     return conditions.map((condition) => writer.value(condition));
   }
 
-  #requireQuickJoin(inputs: Block[], conditions: readonly Expr[], starts: Iterable<number>): Link[] {
-    const links = linksOf(inputs, conditions, this.#writer(...inputs));
-    requireQuickJoin(this.#dialect, inputs, links, starts);
-    this.#links.push(...links);
-    return links;
+  #requireEfficientJoin(inputs: QueryBlock[], conditions: readonly Expr[], starts: Iterable<number>): JoinEdge[] {
+    const edges = joinEdgesOf(inputs, conditions, this.#writer(...inputs));
+    requireEfficientJoin(this.#dialect, inputs, edges, starts);
+    this.#edges.push(...edges);
+    return edges;
   }
 
-  #select(plan: PlanOf<"select">, needed: Needed): Block {
+  #select(plan: PlanOf<"select">, needed: Needed): QueryBlock {
     const inputs = plan.inputs.map((input) => this.#open(input, needed));
     if (inputs.length === 0) refuse("it reads no table");
     const where = [...inputs.flatMap((input) => input.where), ...this.#conditions(inputs, plan.where)];
-    this.#requireQuickJoin(inputs, plan.where, inputs.keys());
+    this.#requireEfficientJoin(inputs, plan.where, inputs.keys());
     return {
       from: inputs.flatMap((input) => input.from),
       where: where.length > 1 ? [chain("and", where)] : where,
@@ -191,15 +191,15 @@ class QueryWriter {
     };
   }
 
-  #exists(plan: PlanOf<"join">, needed: Needed): Block {
+  #exists(plan: PlanOf<"join">, needed: Needed): QueryBlock {
     const [left, right] = [this.#open(plan.left, needed), this.#open(plan.right, needed)];
     const where = [...right.where, ...this.#conditions([left, right], plan.on)];
-    if (plan.on.length > 0) this.#requireQuickJoin([left, right], plan.on, [0]);
+    if (plan.on.length > 0) this.#requireEfficientJoin([left, right], plan.on, [0]);
     const exists = sql`${sql.raw(plan.type === "anti" ? "NOT " : "")}EXISTS (${selectFrom({ ...right, where }, [])})`;
     return { ...left, where: [...left.where, exists], isTable: false };
   }
 
-  #outer(plan: PlanOf<"join">, needed: Needed): Block {
+  #outer(plan: PlanOf<"join">, needed: Needed): QueryBlock {
     const isFull = plan.type === "full";
     // A side that is padded with NULLs has to compute its columns before that, and a FULL JOIN filter before it too.
     const side = (input: Plan, padded: boolean) => {
@@ -213,8 +213,8 @@ class QueryWriter {
     };
     const [left, right] = [side(plan.left, isFull), side(plan.right, true)];
     const on = chain("and", [...this.#conditions([left, right], plan.on), ...right.where]);
-    const links = this.#requireQuickJoin([left, right], plan.on, [0]);
-    if (isFull && (!this.#dialect.hashesJoins || links.length === 0 || links.length < 2 * plan.on.length))
+    const edges = this.#requireEfficientJoin([left, right], plan.on, [0]);
+    if (isFull && (!this.#dialect.hashesJoins || edges.length === 0 || edges.length < 2 * plan.on.length))
       refuse(`${this.#dialect.name} cannot run this FULL JOIN`);
 
     const scope = new Map(left.scope);
@@ -226,10 +226,10 @@ class QueryWriter {
     return { from: [joined], where: left.where, scope, rows: Math.max(left.rows, right.rows) };
   }
 
-  #mark(plan: PlanOf<"mark">, needed: Needed): Block {
+  #mark(plan: PlanOf<"mark">, needed: Needed): QueryBlock {
     const [left, right] = [this.#open(plan.left, needed), this.#open(plan.right, needed)];
     const [condition, another] = plan.on;
-    const reads = (expr: Expr, block: Block) => columnsIn(expr).every(({ name }) => block.scope.has(name));
+    const reads = (expr: Expr, block: QueryBlock) => columnsIn(expr).every(({ name }) => block.scope.has(name));
     if (another || condition?.kind !== "compare" || condition.op !== "=") refuse("a subquery is not a plain IN");
     const [value, member] = reads(condition.args[0], left) ? condition.args : condition.args.toReversed();
     if (!value || !member || !reads(value, left) || !reads(member, right)) refuse("a subquery is not a plain IN");
@@ -242,7 +242,7 @@ class QueryWriter {
     return { ...left, scope: new Map([...left.scope, [plan.as.name, mark]]), isTable: false };
   }
 
-  #aggregate(plan: PlanOf<"aggregate">): Block {
+  #aggregate(plan: PlanOf<"aggregate">): QueryBlock {
     const { groups, aggregates } = plan;
     const input = this.#open(plan.input, including(new Set(), expressionsOf(plan)));
     const writer = this.#writer(input);
@@ -263,7 +263,7 @@ class QueryWriter {
     return subquery.of(selectFrom(input, subquery.list, groups.length), { rows: single ? 1 : input.rows, single });
   }
 
-  #sort(plan: PlanOf<"sort">, needed: Needed): Block {
+  #sort(plan: PlanOf<"sort">, needed: Needed): QueryBlock {
     const input = this.#open(plan.input, needed);
     const writer = this.#writer(input);
     // A constant orders nothing, and a number there would be taken for a column's position.
@@ -276,7 +276,7 @@ class QueryWriter {
     return { ...input, order };
   }
 
-  #limit({ input, limit = Infinity, offset }: PlanOf<"limit">, needed: Needed): Block {
+  #limit({ input, limit = Infinity, offset }: PlanOf<"limit">, needed: Needed): QueryBlock {
     const block = this.#block(input, needed);
     const rows = Math.min(limit, Math.max((block.slice?.limit ?? Infinity) - offset, 0));
     return {
@@ -288,7 +288,7 @@ class QueryWriter {
     };
   }
 
-  #union({ branches, columns }: PlanOf<"union">, needed: Needed): Block {
+  #union({ branches, columns }: PlanOf<"union">, needed: Needed): QueryBlock {
     const subquery = this.#subquery();
     const wanted = (exprs: readonly Expr[]) => exprs.filter((_, at) => needed.has(columns[at]?.name ?? ""));
     const parts = branches.map(({ plan, outputs }) => {
@@ -321,6 +321,6 @@ function filtersByIndex(plan: Plan): boolean {
   return findsByIndex(scan.table as DatabaseTable, expressionsOf(plan), nameOf);
 }
 
-function scopeOf(blocks: readonly Block[]): Map<string, Term> {
+function scopeOf(blocks: readonly QueryBlock[]): Map<string, Term> {
   return new Map(blocks.flatMap((block) => [...block.scope]));
 }

@@ -5,21 +5,21 @@ import { type Dialect, refuse } from "./dialect.js";
 import type { ExpressionWriter, Scope } from "./expressions.js";
 
 /** A SELECT that has yet to be given its select list. */
-export interface Block {
+export interface QueryBlock {
   readonly from: readonly Sql[];
   readonly where: readonly Sql[];
   readonly scope: Scope;
   readonly order?: readonly Sql[] | undefined;
   readonly slice?: Readonly<{ limit: number | undefined; offset: number }> | undefined;
-  /** About how many rows it has at most, by the statistics; Infinity if there are none. */
+  /** The estimated upper bound on its rows, by the statistics; Infinity if there are none. */
   readonly rows: number;
-  /** It cannot have two rows, whatever the statistics say. */
+  /** The block has at most one row, whatever the statistics say. */
   readonly single?: boolean | undefined;
   /** `from` is one table, and `scope` is its columns. */
   readonly isTable?: boolean | undefined;
 }
 
-type Clauses = Pick<Block, "from" | "where" | "order" | "slice">;
+type Clauses = Pick<QueryBlock, "from" | "where" | "order" | "slice">;
 
 /** The greatest LIMIT that every database takes. An OFFSET needs one before it. */
 const NO_LIMIT = 2n ** 63n - 1n;
@@ -39,9 +39,13 @@ export function selectFrom({ from, where, order = [], slice }: Clauses, list: re
 const FEW_ROWS = 100;
 
 /** An equality that finds the rows of input `to` for a row of input `from`. */
-export type Link = Readonly<{ from: number; to: number; indexed: boolean }>;
+export type JoinEdge = Readonly<{ from: number; to: number; indexed: boolean }>;
 
-export function linksOf(inputs: readonly Block[], conditions: readonly Expr[], writer: ExpressionWriter): Link[] {
+export function joinEdgesOf(
+  inputs: readonly QueryBlock[],
+  conditions: readonly Expr[],
+  writer: ExpressionWriter,
+): JoinEdge[] {
   const inputOf = (expr: Expr) => {
     const read = new Set(columnsIn(expr).map(({ name }) => inputs.findIndex((input) => input.scope.has(name))));
     return read.size === 1 ? [...read][0] : undefined;
@@ -62,20 +66,20 @@ export function linksOf(inputs: readonly Block[], conditions: readonly Expr[], w
  * Refuses a join that could take the product of its inputs: the engine hashes those, or at least fetches only their
  * sum. The database has to be able to start from one of `starts` and reach every other input.
  */
-export function requireQuickJoin(
+export function requireEfficientJoin(
   dialect: Dialect,
-  inputs: readonly Block[],
-  links: readonly Link[],
+  inputs: readonly QueryBlock[],
+  edges: readonly JoinEdge[],
   starts: Iterable<number>,
 ): void {
-  const reachesAll = (start: number, usable: readonly Link[]) => {
+  const reachesAll = (start: number, usable: readonly JoinEdge[]) => {
     const reached = new Set([start, ...inputs.flatMap((input, at) => (input.single ? [at] : []))]);
-    for (const at of reached) for (const link of usable) if (link.from === at) reached.add(link.to);
+    for (const at of reached) for (const edge of usable) if (edge.from === at) reached.add(edge.to);
     return reached.size === inputs.length;
   };
   const firsts = [...starts];
-  if (!firsts.some((start) => reachesAll(start, links))) refuse("a join has no equality between its sides");
+  if (!firsts.some((start) => reachesAll(start, edges))) refuse("a join has no equality between its sides");
   if (dialect.hashesJoins) return;
-  const quick = links.filter(({ to, indexed }) => indexed || (inputs[to]?.rows ?? Infinity) <= FEW_ROWS);
+  const quick = edges.filter(({ to, indexed }) => indexed || (inputs[to]?.rows ?? Infinity) <= FEW_ROWS);
   if (!firsts.some((start) => reachesAll(start, quick))) refuse(`${dialect.name} has no index for a join`);
 }

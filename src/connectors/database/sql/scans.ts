@@ -5,11 +5,11 @@ import { uncast } from "./constants.js";
 import type { DatabaseTable, Dialect, Sql } from "./dialect.js";
 import { chain, ExpressionWriter, isConstant, MIRRORED } from "./expressions.js";
 import { selectFrom } from "./query-block.js";
-import { attempt, columnTerm, compileWithinLimits, findsByIndex, type Statement, tableName } from "./statement.js";
+import { columnTerm, compileWithinLimits, findsByIndex, type Statement, tableName, tryPushdown } from "./statement.js";
 
 const ALIAS = "t";
 
-/** A condition that passes every row that a predicate does. With a `reason`, it may pass more or be missing. */
+/** A condition that passes every row that a predicate does. With a `reason`, it is inexact or missing. */
 type Condition = Readonly<{ sql: Sql; reason?: undefined } | { sql: Sql | undefined; reason: string }>;
 
 export function supportOf(dialect: Dialect, table: Table, predicate: Expr): Support {
@@ -17,7 +17,7 @@ export function supportOf(dialect: Dialect, table: Table, predicate: Expr): Supp
   return reason === undefined ? { level: "exact" } : { level: sql ? "inexact" : "unsupported", reason };
 }
 
-/** What a statement over one table is made of. */
+/** The clauses of a statement over one table. */
 export function scanParts(dialect: Dialect, { table, columns, predicates }: ScanRequest) {
   const writer = writerFor(dialect, table, columns);
   const outputs = columns.map(({ name, type }) => writer.output({ kind: "column", name, type }));
@@ -52,21 +52,21 @@ function writerFor(dialect: Dialect, table: Table, columns: readonly { name: str
 }
 
 function tryCondition(write: () => Condition): Condition {
-  return attempt(write, (reason) => ({ sql: undefined, reason }));
+  return tryPushdown(write, (reason) => ({ sql: undefined, reason }));
 }
 
 function conditionFor(dialect: Dialect, table: Table, predicate: Expr): Condition {
   return tryCondition(() => {
-    const condition = loosen(dialect, writerFor(dialect, table, columnsIn(predicate)), predicate);
+    const condition = relax(dialect, writerFor(dialect, table, columnsIn(predicate)), predicate);
     if (condition.sql) compileWithinLimits(dialect, condition.sql);
     return condition;
   });
 }
 
 /** Only AND and OR are taken apart: NOT over a condition that passes too many rows would pass too few. */
-function loosen(dialect: Dialect, writer: ExpressionWriter, predicate: Expr): Condition {
+function relax(dialect: Dialect, writer: ExpressionWriter, predicate: Expr): Condition {
   if (predicate.kind === "and" || predicate.kind === "or") {
-    const parts = predicate.args.map((arg) => loosen(dialect, writer, arg));
+    const parts = predicate.args.map((arg) => relax(dialect, writer, arg));
     const written = parts.flatMap((part) => part.sql ?? []);
     const reason = (parts.find((part) => !part.sql) ?? parts.find((part) => part.reason))?.reason;
     if (reason === undefined) return { sql: chain(predicate.kind, written) };
@@ -80,7 +80,7 @@ function loosen(dialect: Dialect, writer: ExpressionWriter, predicate: Expr): Co
 }
 
 function approximate(dialect: Dialect, writer: ExpressionWriter, predicate: Expr): Sql | undefined {
-  if (predicate.kind === "like") return dialect.roughlyLike?.(writer.value(predicate.args[0]), predicate.pattern);
+  if (predicate.kind === "like") return dialect.inexactLike?.(writer.value(predicate.args[0]), predicate.pattern);
   if (predicate.kind !== "compare" && predicate.kind !== "in") return undefined;
   const flipped = predicate.kind === "compare" && isConstant(predicate.args[0]);
   const [operand, ...others] = flipped ? predicate.args.toReversed() : predicate.args;
@@ -94,5 +94,5 @@ function approximate(dialect: Dialect, writer: ExpressionWriter, predicate: Expr
     .sort((a, b) => Number(a) - Number(b) || (a < b ? -1 : a > b ? 1 : 0));
   if (values.length === 0) return undefined;
   const [low, high] = [op.startsWith("<") ? undefined : values[0], op.startsWith(">") ? undefined : values.at(-1)];
-  return writer.term(uncast(operand)).around?.(low, high);
+  return writer.term(uncast(operand)).inexactRange?.(low, high);
 }

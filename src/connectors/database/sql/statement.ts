@@ -4,27 +4,27 @@ import type { SqlType } from "../../../protocol/sql-types.js";
 import type { Table, TableName } from "../../contract.js";
 import { uncast } from "./constants.js";
 import type { DatabaseTable } from "./dialect.js";
-import { type Dialect, Refusal, refuse, type Sql, type Term } from "./dialect.js";
+import { type Dialect, NotPushable, refuse, type Sql, type Term } from "./dialect.js";
 
 /** A SELECT that is ready to send. */
 export interface Statement {
   readonly text: string;
   readonly columns: readonly Readonly<{ label: string; type: SqlType }>[];
   readonly tables: readonly DatabaseTable[];
-  /** It joins tables, and no index can help with that. */
+  /** The statement has a join that no index supports. */
   readonly joinsWithoutIndex?: boolean;
-  /** It reads one table by a list of values, and should do so through the index. */
+  /** The statement reads one table by a list of values, and should use the index. */
   readonly findsByIndex?: boolean;
 }
 
 /** Leaves room under the smallest limit that servers commonly have, the 4 MB packet of MySQL 5.7. */
 const MAX_TEXT_LENGTH = 1_000_000;
 
-export function attempt<T>(write: () => T, refused: (reason: string) => T): T {
+export function tryPushdown<T>(write: () => T, refused: (reason: string) => T): T {
   try {
     return write();
   } catch (error) {
-    if (error instanceof Refusal) return refused(error.message);
+    if (error instanceof NotPushable) return refused(error.message);
     throw error;
   }
 }
@@ -48,7 +48,7 @@ export function compileWithinLimits(dialect: Dialect, statement: Sql): string {
   let depth = 0;
   for (const [token] of text.matchAll(/'[^']*'|"[^"]*"|`[^`]*`|[()]/g)) {
     depth += token === "(" ? 1 : token === ")" ? -1 : 0;
-    if (depth > dialect.deepest) refuse(`it is nested too deeply for ${dialect.name}`);
+    if (depth > dialect.maxDepth) refuse(`it is nested too deeply for ${dialect.name}`);
   }
   return text;
 }

@@ -1,11 +1,11 @@
 import { DuckDbError } from "../../../duckdb/error.js";
-import { type Format, remembered } from "../file-table.js";
+import { type Format, memoizer } from "../file-table.js";
 import { type Copy, copyTable } from "../text/copy.js";
 import { readDirectly } from "../text/direct.js";
 import { bytesAt, textOf, toUtf8 } from "../text/encoding.js";
 import { findLayout } from "../text/layout.js";
 import { isEmptyRow, type Quoting, RecordSplitter, type Row, trySplit } from "../text/records.js";
-import { tidy, UNTIDY, type Untidiness } from "../typing/cells.js";
+import { FULL_NORMALIZATION, type Normalization, normalizeText } from "../typing/cells.js";
 import { typeCells } from "../typing/typed-table.js";
 
 const DELIMITERS = [",", ";", "\t", "|"];
@@ -16,7 +16,7 @@ const SEP_LINE = /^"?sep=(.)"?[\r\n]/i;
 /** A first line of several names, each in single quotes. */
 const SINGLE_QUOTED = /^'[^'\r\n]*'(?:[,;\t|]'[^'\r\n]*')+(?:[\r\n]|$)/;
 
-/** Reads CSV and its kin. `usual` is the delimiter that the file's name suggests. */
+/** Reads CSV and other delimited text. `usual` is the delimiter that the file's name suggests. */
 export const delimited =
   (usual: string): Format =>
   async (input, signal) => {
@@ -41,14 +41,14 @@ export const delimited =
     if (!given && found.layout.names.length === 1) found = await layoutWith(usual);
     const { delimiter, layout } = found;
 
-    const once = remembered<Copy>();
+    const once = memoizer<Copy>();
     const copy = (signal: AbortSignal) =>
       once("", () => copyTable(() => rowsOf(path, delimiter, quoting, signal), layout, "line", input, signal));
     const withLines = async (signal: AbortSignal) => (await copy(signal)).from;
-    const typed = ({ from, names }: Copy, untidiness: Untidiness) => {
-      const columns = names.map((name, at) => ({ name, text: tidy(`c${at}`, untidiness, options) }));
-      const usualMark = delimiter === ";" ? "unknown" : delimiter === "," ? "point" : "point unless others differ";
-      return typeCells({ from, withLines, unit: "line", columns, usualMark }, input, signal);
+    const typed = ({ from, names }: Copy, normalization: Normalization) => {
+      const columns = names.map((name, at) => ({ name, text: normalizeText(`c${at}`, normalization, options) }));
+      const defaultMark = delimiter === ";" ? "unknown" : delimiter === "," ? "point" : "point unless others differ";
+      return typeCells({ from, withLines, unit: "line", columns, defaultMark }, input, signal);
     };
 
     const direct =
@@ -69,7 +69,7 @@ export const delimited =
         if (!(error instanceof DuckDbError) || error.type !== "Invalid Input") throw error;
       }
     }
-    return typed(await copy(signal), UNTIDY);
+    return typed(await copy(signal), FULL_NORMALIZATION);
   };
 
 async function* rowsOf(

@@ -10,7 +10,7 @@ export class JsonNumber {
 
 export type Json = null | boolean | string | JsonNumber | Json[] | { [key: string]: Json };
 
-const DEEPEST = 200;
+const MAX_DEPTH = 200;
 /** Python writes these words for doubles that are not finite. */
 const STRING_OR_SPECIAL = /"[^"\\]*(?:\\.[^"\\]*)*"|NaN|-?Infinity/g;
 
@@ -36,7 +36,7 @@ export class JsonSplitter {
   readonly #nullWords: readonly string[];
   #line = 1;
   #previous = "";
-  /** The record that is being passed over. */
+  /** The record that is being scanned. */
   #open: { line: number; text: string; depth: number; inString: boolean; escaped: boolean } | undefined;
 
   /** `isSequence` says that an array at the start is a record. `nulls` may list `NaN` and the infinities. */
@@ -68,8 +68,8 @@ export class JsonSplitter {
       } else if (open.inString) open.escaped = char === "\\";
       else if (char === "{" || char === "[") open.depth++;
       else if (char === "}" || char === "]") ends = open.depth-- > 0;
-      if (open.depth > DEEPEST)
-        throw new Unreadable(`a record is nested more than ${DEEPEST} deep`, `line ${open.line}`);
+      if (open.depth > MAX_DEPTH)
+        throw new Unreadable(`a record is nested more than ${MAX_DEPTH} deep`, `line ${open.line}`);
       if (ends && open.depth === 0) yield this.#close(piece.slice(from, at + 1));
     }
     if (!this.#open) return;

@@ -50,17 +50,17 @@ export class Shape {
   }
 
   /** The first line with a value that `structure` would change or leave out. */
-  misfit(structure: Structure): number | undefined {
+  mismatch(structure: Structure): number | undefined {
     if (structure.type === "JSON") return undefined;
     const allowed =
       structure.kind === "list" ? ["array"] : structure.kind === "struct" ? ["object"] : (HOLDS[structure.type] ?? []);
     const lines = [...this.kinds].map(([kind, line]) => (allowed.includes(kind) ? undefined : line));
-    if (structure.kind === "list") lines.push(this.#element?.misfit(structure.element));
+    if (structure.kind === "list") lines.push(this.#element?.mismatch(structure.element));
     if (structure.kind === "struct") {
       if (this.#fields.size > MAX_FIELDS) lines.push(this.kinds.get("object"));
       for (const [key, shape] of this.#fields) {
         const field = structure.fields.find(({ name }) => name === key);
-        lines.push(field ? shape.misfit(field.structure) : [...shape.kinds.values()][0]);
+        lines.push(field ? shape.mismatch(field.structure) : [...shape.kinds.values()][0]);
       }
     }
     return lines.filter((line) => line !== undefined).sort((a, b) => a - b)[0];

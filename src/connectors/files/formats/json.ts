@@ -6,7 +6,7 @@ import { bytesAt, textOf, toUtf8 } from "../text/encoding.js";
 import type { CellColumn } from "../typing/cells.js";
 import { withoutNulls } from "../typing/cells.js";
 import { typeCells } from "../typing/typed-table.js";
-import type { Family } from "../typing/value-formats.js";
+import type { TypeFamily } from "../typing/value-formats.js";
 import { isObject, type Json, JsonNumber, JsonSplitter, printJson } from "./json-records.js";
 import { Shape } from "./json-shape.js";
 
@@ -78,7 +78,7 @@ export const readJson: Format = async (input, signal) => {
       async nested(type, signal) {
         if (type === "JSON") return `CAST(${isBare ? record : cell} AS JSON)`;
         const structure = isNested(type) ? await structureOf(type, signal) : undefined;
-        const line = structure && shape.misfit(structure);
+        const line = structure && shape.mismatch(structure);
         if (line === undefined) return structure && `from_json(${cell}, ${quoteText(JSON.stringify(type))})`;
         throw new Unreadable(
           `the value does not fit the column's type, ${type}`,
@@ -89,11 +89,11 @@ export const readJson: Format = async (input, signal) => {
   }
   const absent = (name: string) => (name === RECORD_COLUMN ? record : "NULL");
   const from = relation(found.size);
-  return typeCells({ from, columns, unit: "line", usualMark: "point", preferDouble: true, absent }, input, signal);
+  return typeCells({ from, columns, unit: "line", defaultMark: "point", preferDouble: true, absent }, input, signal);
 };
 
 /** A string of digits is text, since JSON could have said a number. It has no way to say a date. */
-function familiesOf({ kinds, isNested }: Shape, hasNullTexts: boolean): Family[] {
+function familiesOf({ kinds, isNested }: Shape, hasNullTexts: boolean): TypeFamily[] {
   if (isNested) return [];
   if (kinds.size === 1 && kinds.has("string")) return ["date", "time"];
   return kinds.has("string") && !hasNullTexts ? [] : ["boolean", "number"];

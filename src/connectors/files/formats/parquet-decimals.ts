@@ -7,9 +7,9 @@ import { copyWithoutAnnotations } from "./parquet-footer.js";
 
 export interface WideDecimal {
   readonly name: string;
-  /** Among the file's columns. */
+  /** The index among the file's columns. */
   readonly column: number;
-  /** Among its schema elements. */
+  /** The index among the file's schema elements. */
   readonly position: number;
   readonly scale: number;
 }
@@ -51,7 +51,7 @@ export async function readWideDecimals(
     pointOnly: true,
     type: filled.has(at) ? undefined : `DECIMAL(38,${Math.min(scale, 9)})`,
   }));
-  return typeCells({ from, columns, unit: "row", usualMark: "point" }, input, signal);
+  return typeCells({ from, columns, unit: "row", defaultMark: "point" }, input, signal);
 }
 
 /** From big-endian two's complement. Zeros after the second place are dropped, since they only take up digits. */

@@ -5,7 +5,7 @@ import type { Input } from "../file-table.js";
 export interface UnsupportedColumn {
   /** Why the column cannot be read at all, and what to do. */
   readonly unsupported?: string;
-  /** It is a decimal of more than 38 digits. `position` is that of its schema element. */
+  /** Present for a decimal of more than 38 digits. `position` is that of its schema element. */
   readonly wide?: Readonly<{ position: number; scale: number }>;
 }
 

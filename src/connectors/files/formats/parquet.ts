@@ -1,7 +1,7 @@
 import { quoteName, quoteText } from "../../../duckdb/quote.js";
 import { messageOf } from "../../../protocol/errors.js";
 import type { Column } from "../../contract.js";
-import { excerpt, type Format, indexOfColumn, missingColumn, remembered, Unreadable } from "../file-table.js";
+import { excerpt, type Format, indexOfColumn, memoizer, missingColumn, Unreadable } from "../file-table.js";
 import { readWideDecimals } from "./parquet-decimals.js";
 import { findUnsupportedColumns } from "./parquet-schema.js";
 
@@ -30,7 +30,7 @@ export const readParquet: Format = async (input, signal) => {
   }));
   const declared = Object.entries(options.types ?? {}).map(([name, type]) => ({ name, type }));
   const [[rows] = []] = await database.all(`SELECT count(*) FROM ${from}`, { signal });
-  const once = remembered<string>();
+  const once = memoizer<string>();
 
   return {
     rows: Number(rows),
@@ -52,15 +52,15 @@ export const readParquet: Format = async (input, signal) => {
         const converted = await once(`${value} ${type}`, async () => {
           if (own.type === type) return value;
           const there = `TRY_CAST(${value} AS ${type})`;
-          const [misfit] = await database.all(
+          const [mismatch] = await database.all(
             `SELECT n, CAST(v AS VARCHAR) FROM (SELECT row_number() OVER () AS n, ${value} AS v, TRY_CAST(${there} AS ${own.type}) AS back FROM ${from})
              WHERE back IS DISTINCT FROM v LIMIT 1`,
             { signal },
           );
-          if (!misfit) return there;
+          if (!mismatch) return there;
           throw new Unreadable(
-            `${excerpt(String(misfit[1]))} does not fit the column's type, ${type}`,
-            `row ${misfit[0]}, column ${excerpt(name)}`,
+            `${excerpt(String(mismatch[1]))} does not fit the column's type, ${type}`,
+            `row ${mismatch[0]}, column ${excerpt(name)}`,
           );
         });
         // DuckDB misses a BLOB with unprintable bytes in a Bloom filter, so no filter may reach such a column.

@@ -6,9 +6,9 @@ import type { Sheet } from "./workbook-thread.js";
 export interface NumberPlan {
   /** The decimal mark to write its true numbers with, so that they agree with its strings. */
   readonly mark: "." | ",";
-  /** It has true fractions, which are written with a point. */
+  /** The column has numeric cells with fractions, which are written with a point. */
   readonly pointOnly: boolean;
-  /** Its strings look like numbers, but as numbers they would lose their spelling: `1.1` and `1.10`. */
+  /** The column's strings look like numbers, but as numbers they would lose their spelling: `1.1` and `1.10`. */
   readonly areCodes: boolean;
 }
 

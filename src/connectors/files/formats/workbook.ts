@@ -6,7 +6,7 @@ import { excerpt, type Format, Unreadable } from "../file-table.js";
 import { copyTable } from "../text/copy.js";
 import { findLayout } from "../text/layout.js";
 import { isEmptyRow, type Row } from "../text/records.js";
-import { tidy, UNTIDY } from "../typing/cells.js";
+import { FULL_NORMALIZATION, normalizeText } from "../typing/cells.js";
 import { typeCells } from "../typing/typed-table.js";
 import { repeatMerged, withMergedHeader, withoutCovered } from "./workbook-merges.js";
 import { planNumbers } from "./workbook-numbers.js";
@@ -51,11 +51,11 @@ export const readSheet: Format = async (input, signal) => {
   const { from, names } = await copyTable(batches, layout, "row", input, signal);
   const columns = names.map((name, at) => ({
     name,
-    text: tidy(`c${at}`, UNTIDY, options),
+    text: normalizeText(`c${at}`, FULL_NORMALIZATION, options),
     pointOnly: numbers[at]?.pointOnly ?? false,
     ...(numbers[at]?.areCodes && { families: ["boolean", "date", "time"] as const }),
   }));
-  return typeCells({ from, unit: "row", columns, usualMark: "point" }, input, signal);
+  return typeCells({ from, unit: "row", columns, defaultMark: "point" }, input, signal);
 };
 
 const isFormula = (cell: Cell) => typeof cell === "object" && cell !== null && "formula" in cell;

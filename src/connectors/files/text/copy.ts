@@ -61,7 +61,7 @@ export async function copyTable(
   const { options } = input;
   const names = [...layout.names];
   const tail: Row[] = [];
-  function* noting(rows: Iterable<Row>): Generator<Row> {
+  function* tracking(rows: Iterable<Row>): Generator<Row> {
     for (const row of rows) {
       while (names.length < row.cells.length && options.longRows === "keep") names.push("");
       if (tail.push(row) > TAIL_ROWS) tail.shift();
@@ -69,7 +69,7 @@ export async function copyTable(
     }
   }
   async function* batches() {
-    for await (const rows of dataRows(read(), layout, unit, options)) yield noting(rows);
+    for await (const rows of dataRows(read(), layout, unit, options)) yield tracking(rows);
   }
   const from = (await writeCopy(batches(), input, signal))(names.length);
 
@@ -80,12 +80,12 @@ export async function copyTable(
   }
   const edges = new Set(suspectedTotals(tail, layout, options).map(({ line }) => line));
   if (edges.size === 0) return { from, names };
-  const { rows: totals, doubt } = await findTotals(dataRows(read(), layout, unit, options), edges, layout.head);
-  if (doubt) {
+  const { rows: totals, ambiguous } = await findTotals(dataRows(read(), layout, unit, options), edges, layout.head);
+  if (ambiguous) {
     const fix = 'set "totalsRow" to "keep", and leave totals out in the query';
     throw new Unreadable(
-      `the figures do not tell whether ${shown(doubt)} is totals or data; ${fix}`,
-      `${unit} ${doubt.line}`,
+      `the figures do not tell whether ${shown(ambiguous)} is totals or data; ${fix}`,
+      `${unit} ${ambiguous.line}`,
     );
   }
   const last = totals.findLast(({ line }) => edges.has(line));

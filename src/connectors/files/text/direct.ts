@@ -1,7 +1,7 @@
 import { stat } from "node:fs/promises";
 import { quoteText } from "../../../duckdb/quote.js";
 import type { ReadOptions } from "../settings.js";
-import type { Untidiness } from "../typing/cells.js";
+import type { Normalization } from "../typing/cells.js";
 import { findFooter, suspectedTotals, TAIL_ROWS } from "./edges.js";
 import { wholeLines } from "./encoding.js";
 import type { Layout } from "./layout.js";
@@ -10,10 +10,10 @@ import { CR, countFields, LF, mayBeSeveralRows, QUOTE, RecordSplitter, trySplit 
 const MAX_LINE_LENGTH = 2 << 20;
 const TAIL_BYTES = 1 << 16;
 
-export interface Direct extends Omit<Untidiness, "unicode"> {
+export interface Direct extends Omit<Normalization, "unicode"> {
   /** A relation of `c0`, `c1`, ... as text. */
   readonly from: string;
-  /** How many rows it has to have. DuckDB can drop or merge rows without an error, so the caller compares. */
+  /** How many rows the relation must have. DuckDB can drop or merge rows without an error, so the caller compares. */
   readonly rows: number;
 }
 

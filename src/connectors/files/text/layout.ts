@@ -14,7 +14,7 @@ export interface Layout {
   readonly header?: Row;
 }
 
-const LOWEST_HEADER = 30;
+const MAX_HEADER_ROW = 30;
 const YEAR = /^(19|20)\d\d$/;
 /** What people write in place of a value. */
 export const PLACEHOLDER = /^(?:[-–—.?*]+|#?n\/?a|n\.a\.|null|none|#[A-Z/0]+[!?])$/i;
@@ -23,7 +23,7 @@ export const PLACEHOLDER = /^(?:[-–—.?*]+|#?n\/?a|n\.a\.|null|none|#[A-Z/0]+
 const familyAt = (row: Row, at: number) => (YEAR.test(cellOf(row, at)) ? undefined : familyOfText(cellOf(row, at)));
 const hasValue = (row: Row) => row.cells.some((_, at) => familyAt(row, at));
 
-/** Finds the header among the first rows. Passing over a row of data would lose it, so doubt is an error. */
+/** Finds the header among the first rows. Passing over a row of data would lose it, so ambiguity is an error. */
 export function findLayout(head: readonly Row[], options: ReadOptions, unit: Unit): Layout {
   const { headerRow, firstRow } = options;
   const rows = head.filter((row) => !isEmptyRow(row));
@@ -79,7 +79,7 @@ function findHeader(rows: readonly Row[], unit: Unit): Row | undefined {
   const spans = (row: Row) => used.slice(used.length > 1 ? 1 : 0).every((at) => cellOf(row, at));
   const topIsHeader = spans(top) && !hasValue(top);
 
-  for (const [index, row] of rows.slice(0, LOWEST_HEADER).entries()) {
+  for (const [index, row] of rows.slice(0, MAX_HEADER_ROW).entries()) {
     if (index === 0 || !spans(row)) continue;
     const [above, below] = [rows.slice(0, index), rows.slice(index + 1)];
     const afterGap = row.line > (above.at(-1)?.line ?? 0) + 1;

@@ -50,7 +50,7 @@ export function mayBeTotals(row: Row, head: readonly Row[]): boolean {
   return !cellOf(row, 0) && head.filter((other) => !cellOf(other, 0)).length <= 1;
 }
 
-/** Of some rows: how many they are, and the sums of their `figuresOf`. */
+/** The count of some rows, and the sums of their `figuresOf`. */
 type Tally = Readonly<{ count: number; sums: readonly number[] }>;
 
 type FiguredRow = Row & Readonly<{ figures: readonly number[] }>;
@@ -64,7 +64,7 @@ type Rule = (row: FiguredRow, tally: Tally) => boolean;
 export interface Totals {
   readonly rows: readonly Row[];
   /** A row that the figures prove to be neither totals nor data. */
-  readonly doubt?: Row | undefined;
+  readonly ambiguous?: Row | undefined;
 }
 
 const NO_ROWS: Tally = { count: 0, sums: [] };
@@ -138,10 +138,10 @@ export async function findTotals(
   const isContradicted = hasLast && !strict.starts.some((start) => countSums(last.row, add(strict.data, start, -1)));
   const found = new Set(rows);
   const followsTotals = !hasLast && strict.rows.some(({ line }) => edges.has(line));
-  const doubt =
+  const ambiguous =
     loose.rows.find((row) => !found.has(row)) ??
     (isContradicted ? rows.find((row) => !isCertain(row)) : followsTotals ? last?.row : undefined);
-  return { rows: [...rows, ...(hasLast ? statistics : [])], doubt };
+  return { rows: [...rows, ...(hasLast ? statistics : [])], ambiguous };
 }
 
 const tallyOf = ({ figures }: Pick<FiguredRow, "figures">): Tally => ({ count: 1, sums: figures });

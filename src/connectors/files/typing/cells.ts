@@ -2,7 +2,7 @@ import { quoteText } from "../../../duckdb/quote.js";
 import type { SqlType } from "../../../protocol/sql-types.js";
 import type { Unit } from "../file-table.js";
 import type { ReadOptions } from "../settings.js";
-import type { Family } from "./value-formats.js";
+import type { TypeFamily } from "./value-formats.js";
 
 /** A table whose values are still text. */
 export interface Cells {
@@ -13,7 +13,7 @@ export interface Cells {
   readonly unit: Unit;
   readonly columns: readonly CellColumn[];
   /** How to take a column that has only numbers like 1.234. */
-  readonly usualMark: "point" | "point unless others differ" | "unknown";
+  readonly defaultMark: "point" | "point unless others differ" | "unknown";
   /** Fractions are doubles where that loses no digit. */
   readonly preferDouble?: boolean;
   /** SQL for a column that no record has, where the format has no header to miss it from. */
@@ -26,27 +26,27 @@ export interface CellColumn {
   /** SQL over the relation. */
   readonly text: string;
   /** What the values may be inferred to be, besides text. Default: anything. */
-  readonly families?: readonly Family[];
+  readonly families?: readonly TypeFamily[];
   /** The format itself wrote the column's numbers, with a decimal point. */
   readonly pointOnly?: boolean;
-  /** Its type, where the format has settled that. */
+  /** The column's type, if the file format fixes it. */
   readonly type?: SqlType | undefined;
   /** SQL for the column as a list, a struct or JSON. Undefined for any other type. */
   nested?(type: SqlType, signal: AbortSignal): Promise<string | undefined>;
 }
 
-/** What a file's text may have, so far as is known. Looking for it in every value would slow a clean file. */
-export interface Untidiness {
+/** The normalization that a file's text may need. Applying all of it to every value would slow a clean file. */
+export interface Normalization {
   readonly padded: boolean;
   readonly unicode: boolean;
   /** A carriage return inside a value. */
   readonly returns: boolean;
 }
 
-export const UNTIDY: Untidiness = { padded: true, unicode: true, returns: true };
+export const FULL_NORMALIZATION: Normalization = { padded: true, unicode: true, returns: true };
 
 /** SQL for a cell's text as a person would read it, and NULL for an empty cell. */
-export function tidy(cell: string, { padded, unicode, returns }: Untidiness, options: ReadOptions): string {
+export function normalizeText(cell: string, { padded, unicode, returns }: Normalization, options: ReadOptions): string {
   let text = cell;
   if (!options.verbatim) {
     if (returns) text = `replace(replace(${text}, chr(13) || chr(10), chr(10)), chr(13), chr(10))`;

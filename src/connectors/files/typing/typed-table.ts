@@ -6,14 +6,14 @@ import {
   type FileTable,
   type Input,
   indexOfColumn,
+  memoizer,
   missingColumn,
-  remembered,
   Unreadable,
 } from "../file-table.js";
 import type { CellColumn, Cells } from "./cells.js";
-import { type Inferred, infer, readingsFor } from "./infer.js";
+import { formatsFor, type Inferred, infer } from "./infer.js";
 import { familyOfType, fits } from "./types.js";
-import { DECLARED_READINGS, formattedDate, type Reading, readAs, withoutCurrency } from "./value-formats.js";
+import { DECLARED_FORMATS, formattedDate, readAs, type ValueFormat, withoutCurrency } from "./value-formats.js";
 
 interface TypedColumn {
   readonly name: string;
@@ -27,7 +27,7 @@ export async function typeCells(cells: Cells, input: Input, signal: AbortSignal)
   const { database, options } = input;
   if (options.dateFormat) {
     await database
-      .all(`SELECT ${formattedDate(options.dateFormat).plain("'1'")}`, { signal })
+      .all(`SELECT ${formattedDate(options.dateFormat).canonical("'1'")}`, { signal })
       .catch((error: unknown) => {
         signal.throwIfAborted();
         throw new Unreadable(`"dateFormat" is not a strptime format: ${messageOf(error)}`);
@@ -40,7 +40,7 @@ export async function typeCells(cells: Cells, input: Input, signal: AbortSignal)
   const sources = cells.columns.map((column, at) => {
     const type = declared[indexOfColumn(declared, names[at] ?? "")]?.type;
     const own = first.columns[at];
-    const mayBeMoney = type && familyOfType(type) === "number" && !own?.reading && !own?.isEmpty;
+    const mayBeMoney = type && familyOfType(type) === "number" && !own?.format && !own?.isEmpty;
     return mayBeMoney ? { ...column, text: withoutCurrency(column.text), families: ["number"] as const } : column;
   });
   const isChanged = sources.some((column, at) => column !== cells.columns[at]);
@@ -61,42 +61,42 @@ export async function typeCells(cells: Cells, input: Input, signal: AbortSignal)
 
   async function convert(column: TypedColumn, type: SqlType, signal: AbortSignal): Promise<string> {
     const { text } = column.cells;
-    const { reading, doubt } = column.inferred;
+    const { format, ambiguous } = column.inferred;
     if (type === "VARCHAR") return text;
     const nested = await column.cells.nested?.(type, signal);
     if (nested) return nested;
     const family = familyOfType(type);
     if (!family) throw new Unreadable(`the column ${excerpt(column.name)} cannot be read as ${type}`);
-    const own = reading?.family === family ? reading : undefined;
-    if (own && doubt !== undefined)
-      throw await failure(column, `${text} = ${quoteText(doubt)}`, (value) => ambiguity(value, own), signal);
-    const cast = (by: Reading) => `CAST(${by.plain(text)} AS ${type})`;
+    const own = format?.family === family ? format : undefined;
+    if (own && ambiguous !== undefined)
+      throw await failure(column, `${text} = ${quoteText(ambiguous)}`, (value) => ambiguity(value, own), signal);
+    const cast = (by: ValueFormat) => `CAST(${by.canonical(text)} AS ${type})`;
     if (own && type === column.inferred.type) return cast(own);
 
     // To declare a DOUBLE is to ask for the nearest one.
-    const holds = (plain: string) =>
-      type === "DOUBLE" && column.declared === type ? `${plain} IS NOT NULL` : fits(plain, type);
-    const misfit = (by: Reading) =>
+    const holds = (canonical: string) =>
+      type === "DOUBLE" && column.declared === type ? `${canonical} IS NOT NULL` : fits(canonical, type);
+    const mismatch = (by: ValueFormat) =>
       `${text} IS NOT NULL AND NOT coalesce(list_transform([${readAs(by, text)}], lambda p: ${holds("p")})[1], false)`;
-    const asked = column.declared ? DECLARED_READINGS.filter((by) => by.family === family) : [];
-    const candidates = own ? [own] : [...readingsFor(column.cells, [family], options), ...asked];
-    const counting = candidates.map((by) => `count(*) FILTER (${misfit(by)})`);
+    const asked = column.declared ? DECLARED_FORMATS.filter((by) => by.family === family) : [];
+    const candidates = own ? [own] : [...formatsFor(column.cells, [family], options), ...asked];
+    const counting = candidates.map((by) => `count(*) FILTER (${mismatch(by)})`);
     const [row = []] = await database.all(`SELECT ${counting.join(", ")} FROM ${cells.from}`, { signal });
     const counts = row.map(Number);
     const fewest = Math.min(...counts);
-    const best = candidates[counts.indexOf(fewest)] as Reading;
+    const best = candidates[counts.indexOf(fewest)] as ValueFormat;
     if (fewest === 0) return cast(best);
     const ifDeclared = family === "date" ? '; if it is a date, set "dateFormat"' : "";
     const fix = column.declared ? ifDeclared : '; a registered query keeps its types, and "types" can set a wider one';
     throw await failure(
       column,
-      misfit(best),
+      mismatch(best),
       (value) => `${value} does not fit the column's type, ${type}${fix}`,
       signal,
     );
   }
 
-  const once = remembered<string>();
+  const once = memoizer<string>();
   return {
     rows,
     columns: columns.map(({ name, declared, inferred }) => ({ name, type: declared ?? inferred.type })),
@@ -115,7 +115,7 @@ export async function typeCells(cells: Cells, input: Input, signal: AbortSignal)
   };
 }
 
-function ambiguity(value: string, { family }: Reading): string {
+function ambiguity(value: string, { family }: ValueFormat): string {
   return family === "date"
     ? `${value} may have the day or the month first, and nothing in the file tells; set "dateOrder" to "dmy" or "mdy"`
     : `${value} may have a decimal mark or a thousands separator, and the file does not settle it; set "decimalMark" to "." or ","`;

@@ -1,7 +1,7 @@
 import { decimalShape, integerRange, type SqlType, TIMESTAMPTZ } from "../../../protocol/sql-types.js";
-import type { Family } from "./value-formats.js";
+import type { TypeFamily } from "./value-formats.js";
 
-// Every `plain` here is SQL for a value in its family's plain spelling: -12.50, 2026-01-31 09:30:00+01:00.
+// Every `canonical` here is SQL for a value in its family's canonical form: -12.50, 2026-01-31 09:30:00+01:00.
 
 /** Spreadsheets save 9.50 as 9.5, and a watched column should have room for the cents. */
 const MIN_SCALE = 2;
@@ -9,42 +9,42 @@ const MIN_SCALE = 2;
 const MAX_WRITTEN_SCALE = 9;
 const SPARE_DIGITS = 3;
 
-const wholeDigits = (plain: string) =>
-  `coalesce(nullif(instr(${plain}, '.'), 0) - 1, strlen(${plain})) - CAST(starts_with(${plain}, '-') AS INTEGER)`;
-const places = (plain: string) => `coalesce(strlen(${plain}) - nullif(instr(${plain}, '.'), 0), 0)`;
-const neededPlaces = (plain: string) => `strlen(rtrim(split_part(${plain}, '.', 2), '0'))`;
+const wholeDigits = (canonical: string) =>
+  `coalesce(nullif(instr(${canonical}, '.'), 0) - 1, strlen(${canonical})) - CAST(starts_with(${canonical}, '-') AS INTEGER)`;
+const places = (canonical: string) => `coalesce(strlen(${canonical}) - nullif(instr(${canonical}, '.'), 0), 0)`;
+const neededPlaces = (canonical: string) => `strlen(rtrim(split_part(${canonical}, '.', 2), '0'))`;
 /** `inf`, `infinity` and `nan`. */
-const isSpecial = (plain: string) => `contains(${plain}, 'n')`;
-const hasZone = (plain: string) =>
-  `(CASE WHEN strlen(${plain}) > 19 THEN regexp_matches(substr(${plain}, 20), '[-+Z]') ELSE false END)`;
+const isSpecial = (canonical: string) => `contains(${canonical}, 'n')`;
+const hasZone = (canonical: string) =>
+  `(CASE WHEN strlen(${canonical}) > 19 THEN regexp_matches(substr(${canonical}, 20), '[-+Z]') ELSE false END)`;
 
-export function familyOfType(type: SqlType): Family | undefined {
+export function familyOfType(type: SqlType): TypeFamily | undefined {
   if (integerRange(type) || decimalShape(type) || type === "DOUBLE") return "number";
   if (type === "DATE" || type === "TIMESTAMP" || type === TIMESTAMPTZ) return "date";
   return type === "BOOLEAN" ? "boolean" : type === "TIME" ? "time" : undefined;
 }
 
 /** SQL that is true if the value exists, unlike 31 February. */
-export function exists(family: Family, plain: string): string {
-  return `${family === "date" ? `TRY_CAST(left(${plain}, 10) AS DATE)` : plain} IS NOT NULL`;
+export function exists(family: TypeFamily, canonical: string): string {
+  return `${family === "date" ? `TRY_CAST(left(${canonical}, 10) AS DATE)` : canonical} IS NOT NULL`;
 }
 
 /** Aggregates over a column, for `candidateTypes`. */
-export function measures(family: Family, plain: string): string[] {
+export function measures(family: TypeFamily, canonical: string): string[] {
   if (family === "number") {
     return [
-      `max(${wholeDigits(plain)})`,
-      `max(${places(plain)})`,
-      `max(${isSpecial(plain)})`,
-      `min(${isSpecial(plain)})`,
+      `max(${wholeDigits(canonical)})`,
+      `max(${places(canonical)})`,
+      `max(${isSpecial(canonical)})`,
+      `min(${isSpecial(canonical)})`,
     ];
   }
-  return family === "date" ? [`max(strlen(${plain}) > 10)`, `max(${hasZone(plain)})`] : [];
+  return family === "date" ? [`max(strlen(${canonical}) > 10)`, `max(${hasZone(canonical)})`] : [];
 }
 
 /** The types that a column may have, best first. `certain` says that every value fits the last, unseen. */
 export function candidateTypes(
-  family: Family,
+  family: TypeFamily,
   measured: readonly unknown[],
   preferDouble: boolean,
 ): { types: SqlType[]; certain: boolean } {
@@ -62,15 +62,15 @@ export function candidateTypes(
 }
 
 /** SQL that is true if the cast to `type` succeeds and changes nothing, and otherwise false or NULL. */
-export function fits(plain: string, type: SqlType): string {
-  const casts = `TRY_CAST(${plain} AS ${type}) IS NOT NULL`;
+export function fits(canonical: string, type: SqlType): string {
+  const casts = `TRY_CAST(${canonical} AS ${type}) IS NOT NULL`;
   if (type === "DOUBLE") {
     const digits = (text: string) => `trim(regexp_replace(${text}, 'e.*|\\D', '', 'g'), '0')`;
-    const printed = `CAST(TRY_CAST(${plain} AS DOUBLE) AS VARCHAR)`;
-    return `CASE WHEN strlen(${plain}) <= 15 THEN ${casts} ELSE ${digits(plain)} = ${digits(printed)} END`;
+    const printed = `CAST(TRY_CAST(${canonical} AS DOUBLE) AS VARCHAR)`;
+    return `CASE WHEN strlen(${canonical}) <= 15 THEN ${casts} ELSE ${digits(canonical)} = ${digits(printed)} END`;
   }
   if (familyOfType(type) === "number")
-    return `(${casts} AND ${neededPlaces(plain)} <= ${decimalShape(type)?.scale ?? 0})`;
-  if (type === "DATE") return `(${casts} AND regexp_full_match(substr(${plain}, 12), '[0:.]*'))`;
-  return type === "TIMESTAMP" ? `(${casts} AND NOT ${hasZone(plain)})` : casts;
+    return `(${casts} AND ${neededPlaces(canonical)} <= ${decimalShape(type)?.scale ?? 0})`;
+  if (type === "DATE") return `(${casts} AND regexp_full_match(substr(${canonical}, 12), '[0:.]*'))`;
+  return type === "TIMESTAMP" ? `(${casts} AND NOT ${hasZone(canonical)})` : casts;
 }

@@ -1,19 +1,19 @@
 import { quoteText } from "../../../duckdb/quote.js";
 
-export type Family = "boolean" | "number" | "date" | "time";
+export type TypeFamily = "boolean" | "number" | "date" | "time";
 
 type Rewrite = readonly [pattern: string, by: string];
 
-/** One way to spell the values of a column. */
-export interface Reading {
-  readonly family: Family;
+/** One text format of a column's values. */
+export interface ValueFormat {
+  readonly family: TypeFamily;
   /** Matches a whole value, here and in DuckDB, so it uses only what JavaScript and RE2 share. */
   readonly pattern: string;
   /** Replacements, of a pattern by a text, that are made in a value's lower case before `pattern` is tried. */
   readonly rewrites?: readonly Rewrite[];
-  /** SQL for a matching value in the family's plain spelling. Whether such a date exists is not yet known. */
-  plain(text: string): string;
-  /** Which side it takes where a value can be read in two ways. */
+  /** SQL for a matching value in the family's canonical form. Whether such a date exists is not yet known. */
+  canonical(text: string): string;
+  /** The interpretation that it takes where a value is ambiguous. */
   readonly choice?: "." | "," | "dmy" | "mdy";
 }
 
@@ -27,7 +27,7 @@ const within = (text: string, name: string, body: string) => `list_transform([${
 const WHOLE = "(?:0|[1-9]\\d*)";
 const PLAIN_NUMBER = `-?${WHOLE}(?:\\.\\d+)?`;
 
-function localNumber(mark: "." | ","): Reading {
+function localNumber(mark: "." | ","): ValueFormat {
   const point = mark === "." ? "\\." : ",";
   const groups = [mark === "." ? "," : "\\.", "[ \u00a0\u202f]", "['’]"].map((gap) => `[1-9]\\d{0,2}(?:${gap}\\d{3})+`);
   const lakhs = mark === "." ? ["[1-9]\\d?(?:,\\d\\d)+,\\d{3}"] : [];
@@ -39,7 +39,7 @@ function localNumber(mark: "." | ","): Reading {
     family: "number",
     choice: mark,
     pattern: `[-−]?(?:${digits}|${exponent})|${plus}|\\(${digits}\\)|${digits}-|[-+]?(?:inf|infinity|nan)`,
-    plain(text) {
+    canonical(text) {
       const bare = replace(`lower(${text})`, `^\\+|[${mark === "." ? "," : "."} \u00a0\u202f'’]`, "", "g");
       const signed = replace(bare, "^(?:\\((.*)\\)|(.*)-|−(.*))$", "-\\1\\2\\3");
       const pointed = replace(`replace(${signed}, ',', '.')`, "^(-?)\\.", "\\10.");
@@ -79,7 +79,7 @@ function plainClock(clock: string): string {
   return `lpad(CAST(${hour24} AS VARCHAR), 2, '0') || ${rest}`;
 }
 
-function localDate(order: "dmy" | "mdy"): Reading {
+function localDate(order: "dmy" | "mdy"): ValueFormat {
   const [first, second] = order === "dmy" ? [DAY, MONTH_NUMBER] : [MONTH_NUMBER, DAY];
   const days = [
     ...["-", "/", "\\."].flatMap((gap) => [
@@ -99,7 +99,7 @@ function localDate(order: "dmy" | "mdy"): Reading {
     family: "date",
     choice: order,
     pattern: `(?:${days.join("|")})(?:(?:,? |t)${CLOCK}(?: ?(?:${ZONE}|utc|gmt))?)?`,
-    plain(text) {
+    canonical(text) {
       const day = replace("d", `${time}|^${WEEKDAY}|(\\d)${ORDINAL}`, "\\3", "g");
       const words = replace(replace(day, "[-/., ]+", " ", "g"), "([a-z]{3})[a-z]+", "\\1");
       const parsed = `CASE WHEN regexp_matches(d, '^\\d{4}') THEN try_strptime(${words}, '%Y %m %d') ELSE try_strptime(${words}, [${formats}]) END`;
@@ -144,78 +144,78 @@ const FULL_WIDTH_REWRITES = [..."0123456789.,-"].map(
   (char): Rewrite => [String.fromCharCode(char.charCodeAt(0) + 0xfee0), char],
 );
 
-/** A reading of its own, so that the usual spellings do not pay for the rewrites. */
-function withRewrites(usual: Reading, rewrites: readonly Rewrite[]): Reading {
-  return { ...usual, rewrites, plain: (text) => usual.plain(rewritten(text, rewrites)) };
+/** A separate format, so that the common ones do not pay for the rewrites. */
+function withRewrites(usual: ValueFormat, rewrites: readonly Rewrite[]): ValueFormat {
+  return { ...usual, rewrites, canonical: (text) => usual.canonical(rewritten(text, rewrites)) };
 }
 
 /** The dates of a `strptime` format. */
-export function formattedDate(format: string): Reading {
+export function formattedDate(format: string): ValueFormat {
   const hasTime = /%-?[HIMSTXcZz]/.test(format);
   return {
     family: "date",
     pattern: ".*\\d.*",
-    plain(text) {
+    canonical(text) {
       const parsed = `try_strptime(${text}, ${quoteText(format)})`;
       return `CAST(${hasTime ? parsed : `CAST(${parsed} AS DATE)`} AS VARCHAR)`;
     },
   };
 }
 
-/** In the order in which they are tried. The plain spellings come first, since they cost nothing to convert. */
-export const READINGS: readonly Reading[] = [
-  { family: "boolean", pattern: "true|false", plain: same },
-  { family: "number", pattern: PLAIN_NUMBER, plain: same, choice: "." },
+/** In the order in which they are tried. The canonical forms come first, since they cost nothing to convert. */
+export const VALUE_FORMATS: readonly ValueFormat[] = [
+  { family: "boolean", pattern: "true|false", canonical: same },
+  { family: "number", pattern: PLAIN_NUMBER, canonical: same, choice: "." },
   localNumber("."),
   localNumber(","),
   {
     family: "date",
     pattern: `${YEAR}-\\d\\d-\\d\\d(?:[ t](?:[01]\\d|2[0-3]):[0-5]\\d${SECONDS}${ZONE}?)?`,
-    plain: (text) => `upper(${text})`,
+    canonical: (text) => `upper(${text})`,
   },
   localDate("dmy"),
   localDate("mdy"),
   withRewrites(localDate("dmy"), DATE_REWRITES),
   withRewrites(localDate("mdy"), DATE_REWRITES),
   withRewrites(localNumber("."), FULL_WIDTH_REWRITES),
-  { family: "time", pattern: CLOCK, plain: (text) => within(`lower(${text})`, "t", plainClock("t")) },
+  { family: "time", pattern: CLOCK, canonical: (text) => within(`lower(${text})`, "t", plainClock("t")) },
 ];
 
-/** Spellings that are codes or numbers, unless the `types` setting says what the column is. */
-export const DECLARED_READINGS: readonly Reading[] = [
-  { family: "number", pattern: "[-+]?\\d+", plain: same },
-  { family: "date", pattern: `${YEAR}\\d{4}`, plain: (text) => replace(text, "(....)(..)(..)", "\\1-\\2-\\3") },
+/** Formats that are read as codes or numbers, unless the `types` setting says what the column is. */
+export const DECLARED_FORMATS: readonly ValueFormat[] = [
+  { family: "number", pattern: "[-+]?\\d+", canonical: same },
+  { family: "date", pattern: `${YEAR}\\d{4}`, canonical: (text) => replace(text, "(....)(..)(..)", "\\1-\\2-\\3") },
   {
     family: "date",
     // A spreadsheet's count of days, which has five digits from 1927 to 2173.
     pattern: "[1-9]\\d{4}(?:\\.\\d+)?",
-    plain: (text) =>
+    canonical: (text) =>
       `CAST(TIMESTAMP '1899-12-30' + to_milliseconds(CAST(round(CAST(${text} AS DOUBLE) * 86400000) AS BIGINT)) AS VARCHAR)`,
   },
   {
     family: "boolean",
     pattern: "true|false|yes|no|[tfyn10]",
-    plain: (text) => `CAST(regexp_matches(${text}, '^[ty1]', 'i') AS VARCHAR)`,
+    canonical: (text) => `CAST(regexp_matches(${text}, '^[ty1]', 'i') AS VARCHAR)`,
   },
 ];
 
-const MATCHERS = new WeakMap<Reading, (text: string) => boolean>();
+const MATCHERS = new WeakMap<ValueFormat, (text: string) => boolean>();
 
-function matcherOf({ pattern, rewrites = [] }: Reading): (text: string) => boolean {
+function matcherOf({ pattern, rewrites = [] }: ValueFormat): (text: string) => boolean {
   const whole = new RegExp(`^(?:${pattern})$`, "i");
   const steps = rewrites.map(([from, by]) => [new RegExp(from, "gi"), by.replaceAll("\\", "$")] as const);
   return (text) => whole.test(steps.reduce((value, [from, by]) => value.replace(from, by), text));
 }
 
-export function matches(reading: Reading, text: string): boolean {
-  const matcher = MATCHERS.get(reading) ?? matcherOf(reading);
-  MATCHERS.set(reading, matcher);
+export function matches(format: ValueFormat, text: string): boolean {
+  const matcher = MATCHERS.get(format) ?? matcherOf(format);
+  MATCHERS.set(format, matcher);
   return matcher(text);
 }
 
 /** The decimal marks with which `text` is a number. */
-export function marksOf(text: string): Reading["choice"][] {
-  return READINGS.filter((reading) => reading.family === "number" && !reading.rewrites && matches(reading, text)).map(
+export function marksOf(text: string): ValueFormat["choice"][] {
+  return VALUE_FORMATS.filter((format) => format.family === "number" && !format.rewrites && matches(format, text)).map(
     ({ choice }) => choice,
   );
 }
@@ -235,12 +235,12 @@ export function withoutCurrency(text: string): string {
 }
 
 /** What a single value looks like. Undefined for text. */
-export function familyOfText(text: string): Family | undefined {
-  return READINGS.find((reading) => matches(reading, text))?.family;
+export function familyOfText(text: string): TypeFamily | undefined {
+  return VALUE_FORMATS.find((format) => matches(format, text))?.family;
 }
 
-/** SQL for the plain spelling of `text`, which is NULL if the reading does not cover it. */
-export function readAs(reading: Reading, text: string): string {
-  const tried = reading.rewrites ? rewritten(text, reading.rewrites) : text;
-  return `CASE WHEN regexp_full_match(${tried}, ${quoteText(reading.pattern)}, 'i') THEN ${reading.plain(text)} END`;
+/** SQL for the canonical form of `text`, which is NULL if the format does not match it. */
+export function readAs(format: ValueFormat, text: string): string {
+  const tried = format.rewrites ? rewritten(text, format.rewrites) : text;
+  return `CASE WHEN regexp_full_match(${tried}, ${quoteText(format.pattern)}, 'i') THEN ${format.canonical(text)} END`;
 }
