@@ -1,9 +1,17 @@
-import type { DuckDBConnection, DuckDBInstance, DuckDBResult, DuckDBType } from "@duckdb/node-api";
+import { setImmediate, setTimeout } from "node:timers/promises";
+import type {
+  DuckDBConnection,
+  DuckDBDataChunk,
+  DuckDBInstance,
+  DuckDBPendingResult,
+  DuckDBResult,
+  DuckDBType,
+} from "@duckdb/node-api";
 import type { SqlType } from "../protocol/sql-types.js";
 import { linkedController, NEVER, onAbort } from "../util/abort.js";
+import { Semaphore } from "../util/semaphore.js";
 import { mayReadClock, setClock } from "./clock.js";
 import { DuckDbError, toDuckDbError } from "./error.js";
-import { awaitResult, BrokenStream, fetchChunk } from "./execute.js";
 import { duckdb } from "./library.js";
 import { CREATE_CLOCK_MACROS, LazyMacros } from "./macros/index.js";
 import { quoteText } from "./quote.js";
@@ -267,4 +275,41 @@ async function start(
   } finally {
     statement.destroySync();
   }
+}
+
+// A call into DuckDB holds a thread of Node's pool until it returns. Calls that may take long get a share of the
+// pool only, so that the rest stays free for files, name look-ups and short statements.
+const POOL_SIZE = Number(process.env.UV_THREADPOOL_SIZE) || 4;
+const statementThreads = new Semaphore(Math.floor(POOL_SIZE / 4));
+const fetchThreads = new Semaphore(Math.max(1, Math.floor(POOL_SIZE / 2)));
+
+/** Runs a started statement to its end, or a streamed one to its first rows. */
+async function awaitResult(pending: DuckDBPendingResult): Promise<DuckDBResult> {
+  while (!statementThreads.tryAcquire()) {
+    // No thread to spare: work on it here, a slice at a time.
+    const state = pending.runTask();
+    if (state === duckdb.DuckDBPendingResultState.RESULT_READY) return pending.getResult();
+    await (state === duckdb.DuckDBPendingResultState.NO_TASKS_AVAILABLE ? setTimeout(1) : setImmediate());
+  }
+  try {
+    return await pending.getResult();
+  } finally {
+    statementThreads.release();
+  }
+}
+
+/** A streamed result that ended early. DuckDB does not say why; running the statement unstreamed does. */
+class BrokenStream extends DuckDbError {
+  constructor() {
+    super("Unknown", "the query failed after its first rows");
+  }
+}
+
+/** The next chunk, or undefined at the true end of the result. */
+async function fetchChunk(result: DuckDBResult, signal: AbortSignal): Promise<DuckDBDataChunk | undefined> {
+  const chunk = await (result.isStreaming ? fetchThreads.use(() => result.fetchChunk(), signal) : result.fetchChunk());
+  if (chunk && chunk.rowCount > 0) return chunk;
+  // A stream that fails midway just ends, with no exception.
+  if (result.returnType === duckdb.ResultReturnType.INVALID) throw new BrokenStream();
+  return undefined;
 }

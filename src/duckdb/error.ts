@@ -4,16 +4,16 @@ import { withoutWorkPaths } from "./work-paths.js";
 /** A statement that DuckDB refused or could not finish. */
 export class DuckDbError extends Error {
   override readonly name = "DuckDbError";
-  /** DuckDB's class of error: `Parser`, `Binder`, `Catalog`, `Conversion`, `Out of Memory`, ... */
-  readonly type: string;
-  /** Its further fields, such as `position` (a byte offset), `name` and `candidates`. */
-  readonly details: Readonly<Record<string, string | undefined>>;
 
-  constructor(type: string, message: string, details: Record<string, string | undefined> = {}) {
+  constructor(
+    /** DuckDB's class of error: `Parser`, `Binder`, `Catalog`, `Conversion`, `Out of Memory`, ... */
+    readonly type: string,
+    message: string,
+    /** Its further fields, such as `position` (a byte offset), `name` and `candidates`. */
+    readonly details: Readonly<Record<string, string | undefined>> = {},
+  ) {
     // The error that a client gets for a full disk is made from the path.
     super(describeDiskError(message, "") ? message : withoutWorkPaths(message));
-    this.type = type;
-    this.details = details;
   }
 }
 

@@ -1,10 +1,10 @@
 import type { Query } from "../../plan/plan.js";
 import type { Batch, Column, TableName } from "../contract.js";
 import type { Declined, Found } from "../lookup.js";
+import type { ColumnStatistics } from "../statistics.js";
 import type { Hashing } from "./checksums/hashing.js";
 import type { DatabaseTable, Dialect } from "./sql/dialect.js";
 import type { Statement } from "./sql/statement.js";
-import type { Samples } from "./statistics.js";
 
 /** One session with a database. Calls never overlap, but for `cancel` and `close`. */
 export interface Connection {
@@ -23,6 +23,9 @@ export interface Connection {
   /** Whatever is running fails. Never throws. */
   close(): Promise<void>;
 }
+
+/** A database's own statistics of a table's columns, by column name. */
+export type Samples = ReadonlyMap<string, Omit<ColumnStatistics, "indexed">>;
 
 /** Runs a lookup, and leaves no transaction open. It is safe to repeat on another connection. */
 export type ConnectionLookup<C> = (connection: C, values: readonly string[]) => Promise<Found | Declined>;

@@ -1,13 +1,23 @@
+import { existsSync } from "node:fs";
+import { resolve } from "node:path";
+import { LRUCache } from "lru-cache";
+import type { UrlContext } from "../../address/parameters.js";
+import { withoutSessionVariables } from "../../address/postgres-environment.js";
+import { AddressError } from "../../address/url.js";
+import { messageOf } from "../../protocol/errors.js";
 import { Semaphore } from "../../util/semaphore.js";
-import type { CachePolicy, Reader, Reads, Source, Translation } from "../contract.js";
+import { confine } from "../confine.js";
+import type { CachePolicy, Reader, Reads, Source, SourceContext, Table } from "../contract.js";
+import { SettingsError } from "../settings.js";
+import type { TableStatistics } from "../statistics.js";
 import { compare, whyNoChecksums } from "./checksums/compare.js";
-import type { Connection, Driver } from "./driver.js";
+import type { Connection, Driver, Samples } from "./driver.js";
 import { acquire, CLOSED, Pool } from "./pool.js";
 import type { DatabaseTable } from "./sql/dialect.js";
+import { NotPushable } from "./sql/dialect.js";
 import { queryStatement } from "./sql/queries.js";
 import { scanStatement, supportOf } from "./sql/scans.js";
 import { tryPushdown } from "./sql/statement.js";
-import { cachedStatistics } from "./statistics.js";
 import { Transaction } from "./transaction.js";
 
 /** Connects once, so that a database that cannot be reached fails the activation. */
@@ -74,11 +84,10 @@ export async function openDatabase<C extends Connection>(
     whyNoChecksums: hashing && ((table) => whyNoChecksums(hashing, table as DatabaseTable)),
     support: (table, predicate) => supportOf(dialect, table, predicate),
     showScan: (request) => scanStatement(dialect, request).text,
-    translate: (query) =>
-      tryPushdown<Translation>(
-        () => ({ ok: true, text: queryStatement(dialect, query).text }),
-        (reason) => ({ ok: false, reason }),
-      ),
+    translate(query) {
+      const written = tryPushdown(() => queryStatement(dialect, query));
+      return written instanceof NotPushable ? { ok: false, reason: written.message } : { ok: true, text: written.text };
+    },
     prepare(query) {
       const lookup = driver.prepare?.(query, dialect);
       if (!lookup) return undefined;
@@ -89,3 +98,53 @@ export async function openDatabase<C extends Connection>(
     close,
   };
 }
+
+const TTL_MS = 60_000;
+const MAX_COLUMNS = 2000;
+/** A table that has grown or shrunk by this factor has most likely been analysed again. */
+const GROWTH = 1.2;
+
+/** `Source.statistics` for a database. Where `sample` is missing or fails, only the indexes are known. */
+function cachedStatistics(sample: (table: DatabaseTable, signal: AbortSignal) => Promise<Samples | undefined>) {
+  const cache = new LRUCache<string, { samples: Samples | undefined; rows: number }>({
+    maxSize: MAX_COLUMNS,
+    ttl: TTL_MS,
+  });
+  return async (given: Table, signal: AbortSignal): Promise<TableStatistics> => {
+    const table = given as DatabaseTable;
+    const [key, rows] = [JSON.stringify([table.schema, table.name]), table.estimatedRows ?? 0];
+    let entry = cache.get(key);
+    if (!entry || rows > entry.rows * GROWTH || rows < entry.rows / GROWTH) {
+      const samples = await sample(table, signal).catch(() => void signal.throwIfAborted());
+      entry = { samples, rows };
+      cache.set(key, entry, { size: 1 + (samples?.size ?? 0) });
+    }
+    const { samples } = entry;
+    return new Map([...table.stored].map(([name, { indexed }]) => [name, { ...samples?.get(name), indexed }]));
+  };
+}
+
+/**
+ * Parses a connector's `url` with the rights of whoever wrote it. The operator's may name any file, and use the
+ * environment. A client's gets files from the files roots, and nothing else.
+ */
+export async function parseAddress<Address>(
+  { files, configured }: SourceContext,
+  parse: (context: UrlContext) => Promise<Address>,
+): Promise<Address> {
+  const anywhere = async (path: string) => {
+    const underRoot = resolve(files.roots[0] ?? "", path);
+    return existsSync(underRoot) ? underRoot : path;
+  };
+  const context = configured?.includes("url")
+    ? { locate: anywhere, env: withoutSessionVariables(process.env) }
+    : { locate: (path: string) => confine(path, files) };
+  return parse(context).catch((error) => {
+    throw error instanceof AddressError ? new SettingsError(error.message) : error;
+  });
+}
+
+/** A handler for a failure to connect, which names the server. */
+export const cannotConnect = (server: string) => (error: unknown) => {
+  throw new Error(`cannot connect to ${server}: ${messageOf(error)}`);
+};

@@ -2,9 +2,12 @@ import { readdir, stat } from "node:fs/promises";
 import { basename, extname, join } from "node:path";
 import { confine } from "../confine.js";
 import type { FileAccess, TableName } from "../contract.js";
-import { readSheetNames } from "./formats/workbook.js";
+import type { Format } from "./file-table.js";
+import { delimited } from "./formats/delimited.js";
+import { readJson } from "./formats/json.js";
+import { readParquet } from "./formats/parquet.js";
+import { readSheet, readSheetNames } from "./formats/workbook.js";
 import type { SheetName } from "./formats/workbook-thread.js";
-import { type FileKind, kindOf } from "./kinds.js";
 import { versionOf } from "./version.js";
 
 export interface FileTableName extends TableName {
@@ -91,4 +94,35 @@ export class Listing {
 function named(names: readonly string[], file: string, sheet?: string): FileTableName {
   const [name = file, ...aliases] = new Set(names.map((each) => each.normalize("NFC")));
   return { name, aliases, file, sheet };
+}
+
+export interface FileKind {
+  readonly format: Format;
+  /** A prefix of such a file can be valid too, so only time can tell that it is complete. */
+  readonly openEnded?: boolean;
+  readonly hasSheets?: boolean;
+  /** Most files of this kind are not tables, so a folder's are left out. */
+  readonly onlyByName?: boolean;
+}
+
+const json = { format: readJson, openEnded: true };
+const workbook = { format: readSheet, hasSheets: true };
+
+const KINDS = new Map<string, FileKind>([
+  [".csv", { format: delimited(","), openEnded: true }],
+  [".tsv", { format: delimited("\t"), openEnded: true }],
+  [".txt", { format: delimited("\t"), openEnded: true, onlyByName: true }],
+  [".json", json],
+  [".jsonl", json],
+  [".ndjson", json],
+  [".parquet", { format: readParquet }],
+  [".xlsx", workbook],
+  [".xlsm", workbook],
+  [".xls", workbook],
+]);
+
+export const EXTENSIONS = [...KINDS.keys()];
+
+export function kindOf(file: string): FileKind | undefined {
+  return KINDS.get(extname(file).toLowerCase());
 }

@@ -7,7 +7,7 @@ import { Semaphore } from "../../util/semaphore.js";
 import { confine } from "../confine.js";
 import type { SourceContext } from "../contract.js";
 import { type FileTable, Unreadable } from "./file-table.js";
-import type { FileKind } from "./kinds.js";
+import type { FileKind } from "./listing.js";
 import type { ReadOptions } from "./settings.js";
 import { QuietPeriod, type Version, versionOf } from "./version.js";
 

@@ -6,8 +6,7 @@ import { confine } from "../confine.js";
 import type { Column, Reader, Source, SourceContext, Table, TableName } from "../contract.js";
 import { SettingsError } from "../settings.js";
 import { indexOfColumn, Unreadable } from "./file-table.js";
-import { EXTENSIONS, kindOf } from "./kinds.js";
-import { type FileTableName, Listing } from "./listing.js";
+import { EXTENSIONS, type FileTableName, kindOf, Listing } from "./listing.js";
 import { type FilesSettings, readOptions } from "./settings.js";
 import { type Lease, Snapshots } from "./snapshots.js";
 

@@ -1,8 +1,8 @@
 import { LRUCache } from "lru-cache";
 import type { Column, TableName } from "../contract.js";
+import type { Samples } from "../database/driver.js";
 import type { DatabaseTable } from "../database/sql/dialect.js";
 import { describedTable } from "../database/sql/dialect.js";
-import type { Samples } from "../database/statistics.js";
 import type { PostgresConnection } from "./connection.js";
 import { NumericScales } from "./numeric-scales.js";
 import { preparable } from "./pipeline.js";

@@ -2,7 +2,7 @@ import { sql } from "kysely";
 import pg from "pg";
 import type { Query } from "../../plan/plan.js";
 import type { ConnectionLookup } from "../database/driver.js";
-import type { Dialect } from "../database/sql/dialect.js";
+import { type Dialect, NotPushable } from "../database/sql/dialect.js";
 import { queryStatement } from "../database/sql/queries.js";
 import { tryPushdown } from "../database/sql/statement.js";
 import { PARAMETER_MARK } from "../lookup.js";
@@ -53,14 +53,11 @@ export function prepareLookup(query: Query, dialect: Dialect): ConnectionLookup<
     if (type === "VARCHAR") return sql.raw(`${value} text`);
     return sql`coalesce(${sql.raw(value)}, ${dialect.constant(type, null)})`;
   };
-  const written = tryPushdown(
-    () => queryStatement({ ...dialect, constant }, query),
-    () => undefined,
-  );
-  const tables = [...new Set(written?.tables)] as PostgresTable[];
+  const written = tryPushdown(() => queryStatement({ ...dialect, constant }, query));
+  if (written instanceof NotPushable) return undefined;
+  const tables = [...new Set(written.tables)] as PostgresTable[];
   // A view or a policy can call functions, which lock their tables after the snapshot or take snapshots of their own.
-  if (!written || written.joinsWithoutIndex || tables.some((table) => table.isView || table.baseTables))
-    return undefined;
+  if (written.joinsWithoutIndex || tables.some((table) => table.isView || table.baseTables)) return undefined;
 
   // Numbered from the text, since the writer may drop a part that it has written, or repeat one.
   const places: { index: number; isText: boolean }[] = [];
@@ -73,11 +70,7 @@ export function prepareLookup(query: Query, dialect: Dialect): ConnectionLookup<
   const after = [...tables.map(layoutCommand), ROLLBACK];
   const layouts = tables.map((table) => table.layout.join("\n"));
   const isAsPlanned = (layout: string, now: string) => now === layout || sorted(now) === sorted(layout);
-  const isSendable = (text: string) =>
-    tryPushdown(
-      () => !!dialect.constant("VARCHAR", text),
-      () => false,
-    );
+  const isSendable = (text: string) => !(tryPushdown(() => dialect.constant("VARCHAR", text)) instanceof NotPushable);
 
   const run: ConnectionLookup<PostgresConnection> = async (connection, given) => {
     if (places.some(({ index, isText }) => isText && !isSendable(given[index] ?? ""))) return "unfit";

@@ -26,13 +26,10 @@ type ColumnRow = { at: number; schemas: number[]; name: string; atttypid: number
 
 /** Each row also has the OIDs of the tables' schemas. */
 function columnTypes(tables: readonly PostgresTable[]): string {
-  const arrayOf = (names: string[], type: string) =>
-    `ARRAY[${names.map((name) => `${pg.escapeLiteral(name)}::${type}::oid`).join(", ")}]`;
-  const oids = arrayOf(tables.map(quotedName), "regclass");
-  const schemas = arrayOf(
-    tables.map(({ schema = "" }) => pg.escapeIdentifier(schema)),
-    "regnamespace",
-  );
+  const arrayOf = (nameOf: (table: PostgresTable) => string, type: string) =>
+    `ARRAY[${tables.map((table) => `${pg.escapeLiteral(nameOf(table))}::${type}::oid`).join(", ")}]`;
+  const oids = arrayOf(quotedName, "regclass");
+  const schemas = arrayOf(({ schema = "" }) => pg.escapeIdentifier(schema), "regnamespace");
   return `SELECT array_position(${oids}, attrelid) - 1 AS at, ${schemas} AS schemas, attname AS name, atttypid, atttypmod
     FROM pg_catalog.pg_attribute WHERE attrelid = ANY (${oids}) AND attnum > 0`;
 }

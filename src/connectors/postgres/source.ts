@@ -1,8 +1,7 @@
 import { parsePostgresUrl, showHosts } from "../../address/postgres.js";
 import { connectPostgres } from "../../address/postgres-connect.js";
 import type { Source, SourceContext } from "../contract.js";
-import { cannotConnect, parseAddress } from "../database/address.js";
-import { openDatabase } from "../database/source.js";
+import { cannotConnect, openDatabase, parseAddress } from "../database/source.js";
 import { PostgresCatalog, sampleTable } from "./catalog.js";
 import { postgresHashing, versionOf } from "./changes.js";
 import { PostgresConnection } from "./connection.js";

@@ -4,8 +4,8 @@ import { messageOf } from "../../protocol/errors.js";
 import type { HttpClient, Reply } from "../http/client.js";
 import { isEmpty, valueAt } from "../http/json.js";
 import { HttpError } from "../http/reply.js";
-import type { RestTable } from "./declaration.js";
 import { hintsOf, IF_FROM_ZERO } from "./paging.js";
+import type { RestTable } from "./settings.js";
 
 const NEEDS_NUMBER = [400, 404, 422];
 

@@ -4,7 +4,7 @@ import type { Reply } from "../http/client.js";
 import { isEmpty, isObject, type Json, showPath, showShape, valueAt } from "../http/json.js";
 import { itemsAt } from "../http/pages.js";
 import { showStatus } from "../http/reply.js";
-import type { RestTable } from "./declaration.js";
+import type { RestTable } from "./settings.js";
 
 const IF_EMPTY = 'if that means no rows, set "missingRows": "empty"';
 const SEARCH_DEPTH = 3;

@@ -8,8 +8,7 @@ import { serviceAddress } from "../http/settings.js";
 import type { Activation } from "../kit/define-connector.js";
 import type { TableDefinition } from "../kit/table.js";
 import { SettingsError } from "../settings.js";
-import type { RestAuth } from "./declaration.js";
-import type { RestSettings } from "./settings.js";
+import type { RestAuth, RestSettings } from "./settings.js";
 import { restTable } from "./table.js";
 
 export function openRest({ config, onClose }: Activation<RestSettings>): readonly TableDefinition[] {

@@ -3,9 +3,9 @@ import { type Reply, withQuery } from "../http/client.js";
 import { isObject, type Json, type JsonPath, showPath, showShape, textAt, valueAt } from "../http/json.js";
 import { flagAt, nextOrFail, type Page, type Paging } from "../http/pages.js";
 import { HttpError, header } from "../http/reply.js";
-import type { RestPaging, RestTable } from "./declaration.js";
 import { bodyHints, type Hint, headerHints, nextAmong, rangeTotal } from "./hints.js";
 import { ignores, itemsOf } from "./items.js";
+import type { RestPaging, RestTable } from "./settings.js";
 
 type Before = Parameters<Paging["page"]>[1];
 

@@ -3,9 +3,9 @@ import { type Json, type JsonObject, textAt, valueAt } from "../http/json.js";
 import type { Pager } from "../http/pager.js";
 import { rowReader } from "../http/rows.js";
 import { defineTable, type FilterDeclaration, type TableDefinition, withAdvice } from "../kit/table.js";
-import type { RestColumn, RestTable } from "./declaration.js";
 import { firstPageCheck } from "./first-page.js";
 import { pagingOf } from "./paging.js";
+import type { RestColumn, RestTable } from "./settings.js";
 import { fillTemplate, placeholdersOf } from "./template.js";
 
 type Columns = Readonly<Record<string, RestColumn>>;

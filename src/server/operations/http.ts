@@ -60,11 +60,8 @@ export async function serveHttp(endpoint: Endpoint, tokens: Tokens, health: Heal
   };
 }
 
-async function answer(
-  { method, url = "", headers }: IncomingMessage,
-  tokens: Tokens,
-  health: Health,
-): Promise<HttpResponse> {
+async function answer(request: IncomingMessage, tokens: Tokens, health: Health): Promise<HttpResponse> {
+  const { method, url = "", headers } = request;
   const [path = "", query] = url.split("?", 2);
   if (!["/healthz", "/readyz", "/metrics"].includes(path)) {
     return { status: 404, body: "this port has /healthz, /readyz and /metrics\n" };

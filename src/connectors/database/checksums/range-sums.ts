@@ -21,7 +21,8 @@ export interface Checksums {
   readonly ranges: Ranges;
   /** For each range that has rows: their count, a space and the sum of their hashes. */
   readonly sums: ReadonlyMap<string, string>;
-  readonly fullHashesLeft?: number;
+  /** How many more comparisons must hash every row. */
+  readonly fullRounds?: number;
 }
 
 export interface Scan {
@@ -73,9 +74,8 @@ export async function firstChecksums(scan: Scan, estimate: number): Promise<Chec
  */
 export async function nextChecksums(scan: Scan, before: Checksums, recent: Sql | undefined): Promise<Checksums> {
   const { dialect, run, from, conditions, key } = scan;
-  const { ranges, fullHashesLeft = 0 } = before;
-  if (!recent || fullHashesLeft > 0)
-    return { ...(await hash(scan, ranges)), fullHashesLeft: Math.max(0, fullHashesLeft - 1) };
+  const { ranges, fullRounds = 0 } = before;
+  if (!recent || fullRounds > 0) return { ...(await hash(scan, ranges)), fullRounds: Math.max(0, fullRounds - 1) };
   const most = rangeCount(ranges);
   const where = allOf([...conditions, recent]);
   const found = await run(
@@ -87,7 +87,7 @@ export async function nextChecksums(scan: Scan, before: Checksums, recent: Sql |
   const fresh = touched.length > 0 ? (await hash(scan, ranges, within(dialect, ranges, key, touched))).sums : [];
   const after = { ranges, sums: new Map([...before.sums, ...fresh]) };
   const [[count] = []] = await run(sql`SELECT count(*) FROM ${from} WHERE ${allOf(conditions)}`);
-  return Number(count) === rowsIn(after) ? after : { ...(await hash(scan, ranges)), fullHashesLeft: FULL_HASH_ROUNDS };
+  return Number(count) === rowsIn(after) ? after : { ...(await hash(scan, ranges)), fullRounds: FULL_HASH_ROUNDS };
 }
 
 /** Returns at most one range more than `maxRanges`, which is enough to show that the ranges are unbalanced. */

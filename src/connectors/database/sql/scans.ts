@@ -2,7 +2,7 @@ import { sql } from "kysely";
 import { columnsIn, type Expr } from "../../../plan/expr.js";
 import type { ScanRequest, Support, Table } from "../../contract.js";
 import { uncast } from "./constants.js";
-import type { DatabaseTable, Dialect, Sql } from "./dialect.js";
+import { type DatabaseTable, type Dialect, NotPushable, type Sql } from "./dialect.js";
 import { chain, ExpressionWriter, isConstant, MIRRORED } from "./expressions.js";
 import { selectFrom } from "./query-block.js";
 import { columnTerm, compileWithinLimits, findsByIndex, type Statement, tableName, tryPushdown } from "./statement.js";
@@ -52,7 +52,8 @@ function writerFor(dialect: Dialect, table: Table, columns: readonly { name: str
 }
 
 function tryCondition(write: () => Condition): Condition {
-  return tryPushdown(write, (reason) => ({ sql: undefined, reason }));
+  const condition = tryPushdown(write);
+  return condition instanceof NotPushable ? { sql: undefined, reason: condition.message } : condition;
 }
 
 function conditionFor(dialect: Dialect, table: Table, predicate: Expr): Condition {

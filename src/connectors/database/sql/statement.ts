@@ -20,11 +20,12 @@ export interface Statement {
 /** Leaves room under the smallest limit that servers commonly have, the 4 MB packet of MySQL 5.7. */
 const MAX_TEXT_LENGTH = 1_000_000;
 
-export function tryPushdown<T>(write: () => T, refused: (reason: string) => T): T {
+/** What `write` returns, or its refusal. */
+export function tryPushdown<T>(write: () => T): T | NotPushable {
   try {
     return write();
   } catch (error) {
-    if (error instanceof NotPushable) return refused(error.message);
+    if (error instanceof NotPushable) return error;
     throw error;
   }
 }

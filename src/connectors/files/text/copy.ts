@@ -2,10 +2,9 @@ import { writeFile } from "node:fs/promises";
 import { quoteText } from "../../../duckdb/quote.js";
 import { excerpt, type Input, type Unit, Unreadable } from "../file-table.js";
 import type { ReadOptions } from "../settings.js";
-import { findFooter, suspectedTotals, TAIL_ROWS } from "./edges.js";
 import { type Layout, repeatsHeader } from "./layout.js";
 import { IF_QUOTES_ARE_TEXT, isEmptyRow, type Row, shown } from "./records.js";
-import { findTotals } from "./totals.js";
+import { findFooter, findTotals, suspectedTotals, TAIL_ROWS } from "./totals.js";
 
 /** A row whose cells may be absent. */
 export type SparseRow = Readonly<{ line: number; cells: readonly (string | undefined)[] }>;

@@ -2,10 +2,10 @@ import { stat } from "node:fs/promises";
 import { quoteText } from "../../../duckdb/quote.js";
 import type { ReadOptions } from "../settings.js";
 import type { Normalization } from "../typing/cells.js";
-import { findFooter, suspectedTotals, TAIL_ROWS } from "./edges.js";
 import { wholeLines } from "./encoding.js";
 import type { Layout } from "./layout.js";
 import { CR, countFields, LF, mayBeSeveralRows, QUOTE, RecordSplitter, trySplit } from "./records.js";
+import { findFooter, suspectedTotals, TAIL_ROWS } from "./totals.js";
 
 const MAX_LINE_LENGTH = 2 << 20;
 const TAIL_BYTES = 1 << 16;
