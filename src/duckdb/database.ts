@@ -248,13 +248,9 @@ export class Database {
     }
   }
 
-  async #track<T>(work: Promise<T>): Promise<T> {
+  #track<T>(work: Promise<T>): Promise<T> {
     this.#running.add(work);
-    try {
-      return await work;
-    } finally {
-      this.#running.delete(work);
-    }
+    return work.finally(() => this.#running.delete(work));
   }
 }
 

@@ -4,8 +4,7 @@ import { type Json, textAt, valueAt } from "../http/json.js";
 import { rowReader } from "../http/rows.js";
 import { serviceAddress } from "../http/settings.js";
 import type { Activation } from "../kit/define-connector.js";
-import type { TableDefinition } from "../kit/table.js";
-import { defineTable } from "../kit/table.js";
+import { defineTable, type TableDefinition } from "../kit/table.js";
 import { Api, BY_CREATION, rateLimit, repoPath } from "./api.js";
 import { issueColumns, pullRequestColumns, releaseColumns, repositoryColumns, workflowRunColumns } from "./columns.js";
 import type { GithubSettings } from "./settings.js";
@@ -102,10 +101,8 @@ function releases(api: Api): TableDefinition {
     primaryKey: ["repo", "id"],
     rows({ where, columns, limit, signal }) {
       const capped = (items: number) => RELEASE_CAPS.includes(items);
-      return api.list(
-        { path: `${repoPath(where.repo)}/releases`, row: rowReader(releaseColumns, columns), limit, capped },
-        signal,
-      );
+      const row = rowReader(releaseColumns, columns);
+      return api.list({ path: `${repoPath(where.repo)}/releases`, row, limit, capped }, signal);
     },
   });
 }

@@ -1,6 +1,5 @@
 // A table's unfiltered rows are taken as the truth, and every other way of reading it has to agree with them.
-import type { Expr } from "../../plan/expr.js";
-import { showExpr } from "../../plan/expr.js";
+import { type Expr, showExpr } from "../../plan/expr.js";
 import { type KitColumn, OPERATORS, type Operator, type TableDefinition } from "./table.js";
 import { supportOf } from "./where.js";
 

@@ -1,8 +1,7 @@
 import { LRUCache } from "lru-cache";
 import type { Column, TableName } from "../contract.js";
 import type { Samples } from "../database/driver.js";
-import type { DatabaseTable } from "../database/sql/dialect.js";
-import { describedTable } from "../database/sql/dialect.js";
+import { type DatabaseTable, describedTable } from "../database/sql/dialect.js";
 import type { PostgresConnection } from "./connection.js";
 import { NumericScales } from "./numeric-scales.js";
 import { preparable } from "./pipeline.js";

@@ -1,10 +1,8 @@
 import { assertNever } from "../../protocol/errors.js";
 import { basicCredentials, bearer, type Grant, OAuth, staticAuth } from "../http/auth.js";
-import type { Authenticator } from "../http/client.js";
-import { HttpClient } from "../http/client.js";
+import { type Authenticator, HttpClient } from "../http/client.js";
 import { Pager } from "../http/pager.js";
-import type { HttpLimits } from "../http/settings.js";
-import { serviceAddress } from "../http/settings.js";
+import { type HttpLimits, serviceAddress } from "../http/settings.js";
 import type { Activation } from "../kit/define-connector.js";
 import type { TableDefinition } from "../kit/table.js";
 import { SettingsError } from "../settings.js";

@@ -88,10 +88,8 @@ export function restTable(name: string, table: RestTable, http: HttpClient, page
     primaryKey: table.key && [...inputs, ...table.key],
     async rows({ where, columns: wanted, limit, signal }) {
       const parameters = parametersOf(columns, where);
-      const address = http.url(
-        fillTemplate(table.path, (column) => textOf(where[column])),
-        table.query,
-      );
+      const path = fillTemplate(table.path, (column) => textOf(where[column]));
+      const address = http.url(path, table.query);
       const read = wanted.filter((column) => !inputs.includes(column));
       const list = paging(withQuery(address, Object.fromEntries(parameters.map(({ param, value }) => [param, value]))));
       const reading = pager.read(

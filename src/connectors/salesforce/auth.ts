@@ -57,11 +57,8 @@ export async function authenticate(
   });
   if (method === "token") return { authenticator: bearer(config.api_key ?? "", "api_key"), instance: baseUrl };
 
-  const authenticator = new OAuth(
-    `${baseUrl}/services/oauth2/token`,
-    config,
-    (method === "jwt" ? jwtGrant : secretGrant)(config),
-  );
+  const grant = method === "jwt" ? jwtGrant(config) : secretGrant(config);
+  const authenticator = new OAuth(`${baseUrl}/services/oauth2/token`, config, grant);
   try {
     const instance = textAt((await authenticator.credentials(signal)).reply, "instance_url") ?? baseUrl;
     const protocol = URL.canParse(instance) && new URL(instance).protocol;

@@ -68,10 +68,8 @@ export class Api {
   /** Undefined if there is no such ticket. */
   async showTicket(id: string, signal: AbortSignal): Promise<Json | undefined> {
     try {
-      const ticket = valueAt(
-        (await this.#http.get(this.#http.url(`/tickets/${encodeURIComponent(id)}.json`), signal)).body,
-        ["ticket"],
-      );
+      const { body } = await this.#http.get(this.#http.url(`/tickets/${encodeURIComponent(id)}.json`), signal);
+      const ticket = valueAt(body, ["ticket"]);
       if (!isObject(ticket)) throw new Error(`the reply for ticket ${id} has no "ticket"`);
       return isDeleted(ticket) ? undefined : ticket;
     } catch (error) {

@@ -36,15 +36,12 @@ export const readyGauge = (isReady: boolean) => gauge("ready", "Whether /readyz 
 /** No label holds a query, a trigger's name, an address or an error's text. docs/operations.md lists these. */
 export function serverMetrics(status: ServerStatus): Metric[] {
   const { version, scheduler, notReady, connections, queries, triggers } = status;
+  const byKind: Samples = Object.entries(queries).map(([kind, count]) => [{ kind }, count]);
   return [
     gauge("info", "Always 1.", [[{ version, scheduler: scheduler.name }, 1]]),
     readyGauge(notReady.length === 0),
     gauge("connections", "Connected clients.", connections),
-    gauge(
-      "queries",
-      "Queries that clients are running.",
-      Object.entries(queries).map(([kind, count]) => [{ kind }, count]),
-    ),
+    gauge("queries", "Queries that clients are running.", byKind),
     gauge("controller_registered_nodes", "Workers, or 1 for an embedded scheduler.", scheduler.nodes),
     gauge("controller_registered_slots", "Slots of all workers.", scheduler.slots),
     gauge("controller_free_slots", "Slots with no task.", scheduler.freeSlots),

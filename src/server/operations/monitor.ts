@@ -98,11 +98,8 @@ class Probe {
 
   async #checkOnce(): Promise<void> {
     this.#checking = true;
-    const passed = await this.#check(NEVER).then(
-      () => true,
-      () => false,
-    );
+    const [{ status }] = await Promise.allSettled([this.#check(NEVER)]);
     this.#checking = false;
-    for (const finish of this.#waiting) finish(passed);
+    for (const finish of this.#waiting) finish(status === "fulfilled");
   }
 }

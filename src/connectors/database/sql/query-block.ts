@@ -1,7 +1,6 @@
 import { sql } from "kysely";
 import { columnsIn, type Expr } from "../../../plan/expr.js";
-import type { Sql } from "./dialect.js";
-import { type Dialect, refuse } from "./dialect.js";
+import { type Dialect, refuse, type Sql } from "./dialect.js";
 import type { ExpressionWriter, Scope } from "./expressions.js";
 
 /** A SELECT that has yet to be given its select list. */

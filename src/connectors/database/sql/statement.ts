@@ -3,8 +3,7 @@ import { conjunctsOf, type Expr } from "../../../plan/expr.js";
 import type { SqlType } from "../../../protocol/sql-types.js";
 import type { Table, TableName } from "../../contract.js";
 import { uncast } from "./constants.js";
-import type { DatabaseTable } from "./dialect.js";
-import { type Dialect, NotPushable, refuse, type Sql, type Term } from "./dialect.js";
+import { type DatabaseTable, type Dialect, NotPushable, refuse, type Sql, type Term } from "./dialect.js";
 
 /** A SELECT that is ready to send. */
 export interface Statement {

@@ -1,8 +1,7 @@
 import { quoteName, quoteText } from "../../../duckdb/quote.js";
 import { messageOf } from "../../../protocol/errors.js";
 import type { Column } from "../../contract.js";
-import type { Input } from "../file-table.js";
-import { excerpt, type Format, indexOfColumn, memoizer, missingColumn, Unreadable } from "../file-table.js";
+import { excerpt, type Format, type Input, indexOfColumn, memoizer, missingColumn, Unreadable } from "../file-table.js";
 import { readWideDecimals } from "./parquet-decimals.js";
 
 export const readParquet: Format = async (input, signal) => {
