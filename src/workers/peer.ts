@@ -49,8 +49,8 @@ export class Peer {
 
   #tellSoon(): void {
     this.#telling ??= setImmediate(() => {
-      for (const [task, places] of this.#cancelled) this.worker.tell({ cancel: { task, places } });
-      if (this.#forgotten.length > 0) this.worker.tell({ forget: this.#forgotten });
+      for (const [task, places] of this.#cancelled) this.worker.notify({ cancel: { task, places } });
+      if (this.#forgotten.length > 0) this.worker.notify({ forget: this.#forgotten });
       this.#cancelled.clear();
       [this.#forgotten, this.#telling] = [[], undefined];
     });

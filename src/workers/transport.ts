@@ -7,11 +7,11 @@ export interface Task {
   readonly jobs: readonly unknown[];
 }
 
-/** What became of the order at this place in its task. */
+/** The outcome of the job at this place in its task. */
 export type Answer = readonly [place: number, outcome: unknown];
 
 export type Notice =
-  /** These orders are to stop. Each is still answered. */
+  /** These jobs are to stop. Each is still answered. */
   | Readonly<{ cancel: Readonly<{ task: string; places: readonly number[] }> }>
   /** The baselines of these triggers need not be kept in memory. */
   | Readonly<{ forget: readonly number[] }>;
@@ -27,39 +27,81 @@ export class WorkerLost extends Error {
   }
 }
 
+export type WorkerLog = Readonly<Record<"info" | "warn", (fields: object, message: string) => void>>;
+
 /** A worker as a server sees it. */
 export interface RemoteWorker {
-  readonly id: string;
   readonly slots: number;
-  /** The slots that other servers were using when last heard of. */
+  /** The slots that other servers were using at its last report. */
   readonly othersBusy: number;
   /**
-   * Hands the task over, once at most. Answers come as polls end, so that a slow one holds up no other. Resolves after
+   * Delivers the task at most once. Answers come as polls end, so that a slow one holds up no other. Resolves after
    * the last, or rejects with `WorkerLost`.
    */
   run(task: Task, answer: (answers: readonly Answer[]) => void): Promise<void>;
-  /** It needs no slot, and may be lost. */
-  tell(notice: Notice): void;
+  /** A notice needs no slot, and may be lost. */
+  notify(notice: Notice): void;
 }
 
 export interface TransportEvents {
   joined(worker: RemoteWorker): void;
-  /** It takes no new tasks. Those that it has may still be answered. */
+  /** The worker takes no new tasks. Its running tasks may still be answered. */
   left(worker: RemoteWorker): void;
   /** Other servers have freed slots. */
   changed(): void;
 }
 
-/** How a server finds its workers and reaches them, and starts them if that is its part. */
+/** How a server finds its workers and reaches them, and for some schedulers starts them. */
 export interface Transport {
   start(events: TransportEvents): Promise<void>;
-  /** Also after a `start` that failed. */
+  /** May follow a `start` that failed. */
   close(): Promise<void>;
 }
 
 /** A worker as its end of a transport sees it. */
 export interface TaskRunner {
-  /** Resolves once every order has been answered. Never rejects. */
+  /** Resolves once every job has been answered. Never rejects. */
   run(task: Task, answer: (answers: readonly Answer[]) => void): Promise<void>;
   onNotice(notice: Notice): void;
+}
+
+/** Some of a task's answers, on their way to its server. */
+export type Reply = Readonly<{ kind: "reply"; task: string; answers: readonly Answer[]; last: boolean }>;
+
+/** Runs a task in a worker. Exactly one reply is marked `last`, even if the runner stops with jobs unanswered. */
+export async function runTask(runner: TaskRunner, task: Task, send: (reply: Reply) => void): Promise<void> {
+  let unanswered = task.jobs.length;
+  await runner.run(task, (answers) => {
+    unanswered -= answers.length;
+    send({ kind: "reply", task: task.id, answers, last: unanswered === 0 });
+  });
+  if (unanswered > 0) send({ kind: "reply", task: task.id, answers: [], last: true });
+}
+
+/** The tasks that a server has sent to one worker, by id, until their last reply. */
+export class PendingTasks {
+  readonly #tasks = new Map<string, { onReply(reply: Reply): void; reject(loss: WorkerLost): void }>();
+
+  get size(): number {
+    return this.#tasks.size;
+  }
+
+  /** Settles as `RemoteWorker.run` does. */
+  add(id: string, answer: (answers: readonly Answer[]) => void): Promise<void> {
+    return new Promise((resolve, reject) => {
+      const onReply = ({ answers, last }: Reply) => {
+        answer(answers);
+        if (last && this.#tasks.delete(id)) resolve();
+      };
+      this.#tasks.set(id, { onReply, reject });
+    });
+  }
+
+  onReply(reply: Reply): void {
+    this.#tasks.get(reply.task)?.onReply(reply);
+  }
+
+  rejectAll(loss: WorkerLost, except: readonly string[] = []): void {
+    for (const [id, { reject }] of this.#tasks) if (!except.includes(id) && this.#tasks.delete(id)) reject(loss);
+  }
 }

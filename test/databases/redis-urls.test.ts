@@ -76,7 +76,9 @@ describeWithPrograms(["redis-server"], "a Redis URL", () => {
       near.pipe(far).pipe(near);
     });
     await useQueue(expand(`rediss://localhost:${await listen(proxy)}/3?sslrootcert=DIR/ca.pem`));
-    expect(names).toEqual(["localhost", "localhost"]);
+    // Three connections of the server, and four of the worker.
+    expect(names.length).toBeGreaterThanOrEqual(7);
+    expect(new Set(names)).toEqual(new Set(["localhost"]));
     expect(sent).toMatch(/select\r\n\$1\r\n3\r\n/i);
   });
 });

@@ -1,5 +1,6 @@
 // Servers with TLS, under a certificate authority that is made for the test.
 import { execFile, execFileSync } from "node:child_process";
+import { randomUUID } from "node:crypto";
 import { once } from "node:events";
 import { chmod, chown, copyFile, mkdtemp, realpath, rm, writeFile } from "node:fs/promises";
 import type { AddressInfo, Server, Socket } from "node:net";
@@ -7,7 +8,8 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { promisify } from "node:util";
 import { describe, onTestFinished } from "vitest";
-import { Exchange } from "../../src/workers/queue/exchange.js";
+import { QueueTransport } from "../../src/workers/queue/queue-transport.js";
+import { QueueWorker } from "../../src/workers/queue/queue-worker.js";
 import { findProgram, freePort, startProcess } from "../support/own-servers.mjs";
 
 export const run = (program: string, args: string[], options = {}) =>
@@ -122,18 +124,21 @@ export async function listen(server: Server): Promise<number> {
   return (server.address() as AddressInfo).port;
 }
 
-/** Joins the queue at `url`, and gets one message through it. */
+/** Gets one task through the queue at `url`, and its answer back. */
 export async function useQueue(url: string): Promise<void> {
-  let received = () => {};
-  const delivery = new Promise<void>((resolve) => (received = resolve));
-  const options = { url, storeId: "urls", timeoutMs: 30_000, log: { info() {}, warn() {} } };
-  const exchange = new Exchange(options, "servers", () => received());
+  const options = { url, storeId: randomUUID(), timeoutMs: 30_000, log: { info() {}, warn() {} } };
+  const runner = { run: async (_, answer) => answer([[0, "done"]]), onNotice() {} };
+  const worker = new QueueWorker(runner, { ...options, name: "urls", slots: 1 });
+  const server = new QueueTransport(options);
   try {
-    await exchange.open();
-    await exchange.send(exchange.address, { kind: "end", link: "none" });
-    await delivery;
+    await worker.start();
+    await new Promise((resolve, reject) => {
+      const joined = (remote) => remote.run({ id: "task", jobs: [0] }, resolve).catch(reject);
+      server.start({ joined, left() {}, changed() {} }).catch(reject);
+    });
   } finally {
-    await exchange.close();
+    await server.close();
+    await worker.close();
   }
 }
 

@@ -1,4 +1,4 @@
-import { cpSync, mkdirSync, readdirSync, symlinkSync } from "node:fs";
+import { cpSync, mkdirSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { Redis } from "ioredis";
 import { expect, onTestFinished, test } from "vitest";
@@ -8,6 +8,19 @@ import { freePort, startRedis } from "../support/own-servers.mjs";
 import { startWorker } from "../support/queue-workers.mjs";
 import { startTestServer } from "../support/server.js";
 import { follow, kept, stockDatabase, until } from "./support.js";
+
+/** The command of a copy of this package, with another version or without one of its dependencies. */
+function copyOfCommand({ version, without }: { version?: string; without?: string }): string {
+  const dir = appFolder();
+  for (const name of ["bin", "dist"]) cpSync(join(CHECKOUT, name), join(dir, name), { recursive: true });
+  const manifest = JSON.parse(readFileSync(join(CHECKOUT, "package.json"), "utf8"));
+  writeFileSync(join(dir, "package.json"), JSON.stringify({ ...manifest, version: version ?? manifest.version }));
+  mkdirSync(join(dir, "node_modules"), { recursive: true });
+  for (const name of readdirSync(join(CHECKOUT, "node_modules")).filter((name) => name !== without)) {
+    symlinkSync(join(CHECKOUT, "node_modules", name), join(dir, "node_modules", name));
+  }
+  return join(dir, "bin/triggerware.cjs");
+}
 
 describePostgres("triggerware worker", () => {
   test("it polls with nothing secret in the queue, and finishes its task after SIGTERM", async () => {
@@ -46,26 +59,35 @@ describePostgres("triggerware worker", () => {
     expect(deltas).toEqual([]);
     await database.exec("SELECT pg_advisory_unlock(7)");
     expect(await ended).toBe(0);
-    await until(() => deltas.length === 1 && traffic.includes('"kind":"done"'));
+    await until(() => deltas.length === 1 && traffic.includes('"last":true'));
     expect(deltas).toEqual([{ added: [["walnut-bolt", 40]], deleted: [] }]);
 
-    expect(traffic).toMatch(/"kind":"task".*"kind":"answers"/s);
+    expect(traffic).toMatch(/"jobs":.*"answers":/s);
     for (const text of ["hunter2", storeKey, "postgres://", "classified", "guarded", "walnut"]) {
       expect(traffic).not.toContain(text);
     }
   });
 
+  test("it and a server of another release refuse each other, and both say why", async () => {
+    const { url: store } = await stockDatabase();
+    const storeKey = "a-key-for-the-store-0123";
+    const command = copyOfCommand({ version: "99.0.0" });
+    const worker = kept(await startWorker({ store, "store-key": storeKey }, { command }));
+    const server = triggerware(["serve", "--port=0", "--scheduler=queue", "--store", store, "--store-key", storeKey]);
+    let printed = "";
+    server.child.stderr.on("data", (bytes) => (printed += bytes));
+    await until(() => printed.includes("a worker of another version is not used: it runs release 99.0.0"));
+    await until(() => /a server of another version is not used: .* this process runs 99\.0\.0/.test(worker.printed()));
+
+    const other = kept(await startTestServer({ store, storeKey, scheduler: "queue" }));
+    expect((await other.client.serverStatus()).scheduler.nodes).toBe(0);
+  });
+
   test("it says what it lacks", async () => {
-    const dir = appFolder();
-    for (const name of ["bin", "dist", "package.json"])
-      cpSync(join(CHECKOUT, name), join(dir, name), { recursive: true });
-    mkdirSync(join(dir, "node_modules"), { recursive: true });
-    for (const name of readdirSync(join(CHECKOUT, "node_modules")).filter((name) => name !== "bullmq")) {
-      symlinkSync(join(CHECKOUT, "node_modules", name), join(dir, "node_modules", name));
-    }
+    const command = copyOfCommand({ without: "bullmq" });
     const { url } = await stockDatabase();
     const [noPackage, noStore, noSlots] = await Promise.all([
-      start(process.execPath, [join(dir, "bin/triggerware.cjs"), "worker", "--store", url]).ended,
+      start(process.execPath, [command, "worker", "--store", url]).ended,
       triggerware(["worker"]).ended,
       triggerware(["worker", "--slots", "0"]).ended,
     ]);

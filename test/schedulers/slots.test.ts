@@ -14,7 +14,6 @@ function cluster(failoverMs = 60_000) {
   function join(size, onTask = () => {}) {
     const running = new Set();
     const worker = {
-      id: "worker",
       slots: size,
       othersBusy: 0,
       running,
@@ -33,7 +32,7 @@ function cluster(failoverMs = 60_000) {
           worker.most = Math.max(worker.most, running.add(entry).size);
           setImmediate(onTask, entry, worker);
         }),
-      tell: ({ forget = [] }) => worker.forgotten.push(...forget),
+      notify: ({ forget = [] }) => worker.forgotten.push(...forget),
       die(blameless = false) {
         slots.left(worker);
         for (const { reject } of running) reject(new WorkerLost("it died", { blameless }));

@@ -14,11 +14,11 @@ const START_MS = 60_000;
  * Starts `triggerware worker`, and resolves once it is ready. `config` is its configuration file as an object. `stop`
  * gives the exit code. The worker is killed when this process exits.
  */
-export async function startWorker(config, { slots = 4, args = [], env = {}, cwd } = {}) {
+export async function startWorker(config, { slots = 4, args = [], env = {}, cwd, command = COMMAND } = {}) {
   const dir = await mkdtemp(join(tmpdir(), "triggerware-queue-"));
   const file = join(dir, "triggerware.toml");
   await writeFile(file, stringify(config));
-  const child = spawn(process.execPath, [COMMAND, "worker", "--config", file, "--slots", String(slots), ...args], {
+  const child = spawn(process.execPath, [command, "worker", "--config", file, "--slots", String(slots), ...args], {
     cwd: cwd ?? dir,
     env: { ...process.env, TMPDIR: dir, ...env },
     stdio: ["ignore", "pipe", "pipe"],

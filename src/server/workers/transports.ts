@@ -1,4 +1,4 @@
-import type { QueueOptions } from "../../workers/queue/exchange.js";
+import type { QueueOptions } from "../../workers/queue/membership.js";
 import type { Transport } from "../../workers/transport.js";
 import type { Configuration } from "../config/configure.js";
 import { DEFAULT_FAILOVER_SECONDS, type Settings } from "../config/settings.js";

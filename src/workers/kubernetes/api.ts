@@ -1,7 +1,7 @@
 import type * as Client from "@kubernetes/client-node";
 import { messageOf } from "../../protocol/errors.js";
 import { linkedController } from "../../util/abort.js";
-import { loadOptional } from "../queue/optional.js";
+import { loadOptional } from "../queue/datastore.js";
 import type { KubernetesSettings } from "./settings.js";
 
 const ANSWER_MS = 15_000;

@@ -1,5 +1,5 @@
 import { randomBytes } from "node:crypto";
-import type { QueueOptions } from "../queue/exchange.js";
+import type { QueueOptions } from "../queue/membership.js";
 import { QueueTransport } from "../queue/queue-transport.js";
 import type { Transport, TransportEvents } from "../transport.js";
 import { KubernetesApi } from "./api.js";
@@ -32,7 +32,7 @@ export class KubernetesTransport implements Transport {
     const run = { id: randomBytes(4).toString("hex"), settings, namespace, owner: ownPod(namespace) };
     const count = podCount(settings, parallelism);
     log.info({ namespace, job: settings.job, run: run.id, pods: count }, "starting the workers' pods");
-    this.#pods = new Pods({ api, run, count, handover, timeoutMs, log, answering: () => this.#queue.answering() });
+    this.#pods = new Pods({ api, run, count, handover, timeoutMs, log, answering: () => this.#queue.liveWorkers() });
     await this.#pods.start();
   }
 

@@ -2,7 +2,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import type { V1Pod } from "@kubernetes/client-node";
 import { messageOf } from "../../protocol/errors.js";
 import { Semaphore } from "../../util/semaphore.js";
-import type { QueueOptions } from "../queue/exchange.js";
+import type { QueueOptions } from "../queue/membership.js";
 import type { KubernetesApi } from "./api.js";
 import {
   type Handover,

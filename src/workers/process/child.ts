@@ -82,7 +82,7 @@ export class Child implements RemoteWorker {
     });
   }
 
-  tell(notice: Notice): void {
+  notify(notice: Notice): void {
     this.#send({ kind: "notice", notice });
   }
 
