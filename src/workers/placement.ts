@@ -2,73 +2,69 @@
 const GROUP_SIZE = 1000;
 
 /** Baselines of one shape that live on one worker. */
-export interface Group<Home> {
+export interface Group<Node> {
   readonly shape: string;
   size: number;
-  home: Home | undefined;
-  /** Its tasks that have a slot. */
+  node: Node | undefined;
+  /** The number of its tasks that have a slot. */
   running: number;
-  /** How long it last took on a worker that had to read its baselines first, which is what moving costs. */
+  /** The cost of a move: how long its last task took on a worker that had to read the baselines first. */
   moveMs: number;
 }
 
-interface Sized {
-  readonly slots: number;
-}
-
 /** Which worker each baseline belongs on. Workers get groups in proportion to their slots. */
-export class Placement<Home extends Sized> {
-  /** By shape, the groups that have room. */
-  readonly #open = new Map<string, Set<Group<Home>>>();
-  /** Each worker's groups, in the order of their coming. */
-  readonly #homes = new Map<Home, Set<Group<Home>>>();
+export class Placement<Node extends { readonly slots: number }> {
+  /** By shape, the groups that are not full. */
+  readonly #open = new Map<string, Set<Group<Node>>>();
+  /** Each worker's groups, oldest first. */
+  readonly #nodes = new Map<Node, Set<Group<Node>>>();
 
-  /** Finds a baseline its group. */
-  enter(shape: string): Group<Home> {
-    const [group = { shape, size: 0, home: undefined, running: 0, moveMs: 0 }] = this.#open.get(shape) ?? [];
+  /** Adds a baseline to a group of its shape. */
+  assign(shape: string): Group<Node> {
+    const [group = { shape, size: 0, node: undefined, running: 0, moveMs: 0 }] = this.#open.get(shape) ?? [];
     this.#resize(group, 1);
     return group;
   }
 
-  leave(group: Group<Home>): void {
+  unassign(group: Group<Node>): void {
     this.#resize(group, -1);
     if (group.size === 0) this.move(group, undefined);
   }
 
   /** A group that has no worker gets the one with the least to do, if there is any. */
-  homeOf(group: Group<Home>): Home | undefined {
-    if (group.home) return group.home;
-    let [best, least]: [Home | undefined, number] = [undefined, Number.POSITIVE_INFINITY];
-    for (const [home, groups] of this.#homes) {
-      const load = (groups.size + 1) / home.slots;
-      if (load < least) [best, least] = [home, load];
+  nodeOf(group: Group<Node>): Node | undefined {
+    if (group.node) return group.node;
+    let [best, least]: [Node | undefined, number] = [undefined, Number.POSITIVE_INFINITY];
+    for (const [node, groups] of this.#nodes) {
+      const load = (groups.size + 1) / node.slots;
+      if (load < least) [best, least] = [node, load];
     }
     this.move(group, best);
     return best;
   }
 
-  move(group: Group<Home>, home: Home | undefined): void {
-    if (group.home) this.#homes.get(group.home)?.delete(group);
-    group.home = home;
-    if (home) this.#homes.get(home)?.add(group);
+  move(group: Group<Node>, node: Node | undefined): void {
+    if (group.node) this.#nodes.get(group.node)?.delete(group);
+    group.node = node;
+    if (node) this.#nodes.get(node)?.add(group);
   }
 
-  /** The others give up what they have beyond their share, newest first: that is what they took over from a dead one. */
-  add(home: Home): void {
-    this.#homes.set(home, new Set());
+  /** The other workers give up the groups beyond their share, newest first: those were taken over from a dead worker. */
+  add(node: Node): void {
+    this.#nodes.set(node, new Set());
     let [total, slots] = [0, 0];
-    for (const [each, groups] of this.#homes) [total, slots] = [total + groups.size, slots + each.slots];
-    for (const [each, groups] of this.#homes) {
+    for (const [each, groups] of this.#nodes) [total, slots] = [total + groups.size, slots + each.slots];
+    for (const [each, groups] of this.#nodes) {
       for (const group of [...groups].slice(Math.ceil((total * each.slots) / slots))) this.move(group, undefined);
     }
   }
 
-  remove(home: Home): void {
-    for (const group of this.#homes.get(home) ?? []) group.home = undefined;
-    this.#homes.delete(home);
+  remove(node: Node): void {
+    for (const group of this.#nodes.get(node) ?? []) group.node = undefined;
+    this.#nodes.delete(node);
   }
 
-  #resize(group: Group<Home>, by: number): void {
+  #resize(group: Group<Node>, by: number): void {
     group.size += by;
     const open = this.#open.get(group.shape) ?? new Set();
     if (group.size > 0 && group.size < GROUP_SIZE) open.add(group);

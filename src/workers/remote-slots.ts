@@ -2,43 +2,65 @@ import { randomUUID } from "node:crypto";
 import { messageOf } from "../protocol/errors.js";
 import type { PollJob } from "../triggers/durable/orders.js";
 import { onAbort } from "../util/abort.js";
+import { Batcher } from "../util/batcher.js";
 import type { SchedulerStats } from "./observer.js";
-import { Peer } from "./peer.js";
 import { type Group, Placement } from "./placement.js";
+import { Quarantine } from "./quarantine.js";
 import type { Outcome } from "./runner.js";
 import { mostTasksOfShape } from "./sizing.js";
-import { Quarantine } from "./suspicion.js";
 import { type Answer, type RemoteWorker, type TransportEvents, WorkerLost } from "./transport.js";
 
 /** The bounds of how long a task waits for its own worker while another is free. */
-const MIN_TIMEOUT_MS = 100;
-const MAX_TIMEOUT_MS = 2000;
-/** A trial that merely waits for its source holds up the next for this many failover time-outs. */
+const MIN_AFFINITY_WAIT_MS = 100;
+const MAX_AFFINITY_WAIT_MS = 2000;
+/** A trial that merely waits for its source holds up the next trial for this many failover timeouts. */
 const TRIAL_TIMEOUTS = 3;
 
-/** A baseline in the store. */
-interface Member {
-  readonly group: Group<Peer>;
-  /** The worker that has a copy. */
-  holder?: Peer;
-  suspicion?: Quarantine | undefined;
+/** A worker, with this server's use of it. */
+class Node {
+  readonly worker: RemoteWorker;
+  readonly slots: number;
+  /** The batches that wait for one of its slots, oldest first. */
+  readonly queue = new Set<Batch>();
+  /** Takes the numbers of baselines that it need not keep. */
+  readonly evictions = new Batcher<number>(Number.POSITIVE_INFINITY, (forget) => void this.worker.notify({ forget }));
+  busy = 0;
+  /** Until this `performance.now()` it is running a trial, and starts no other. */
+  trialUntil = 0;
+
+  constructor(worker: RemoteWorker) {
+    this.worker = worker;
+    this.slots = worker.slots;
+  }
+
+  get free(): number {
+    return Math.max(0, this.slots - this.worker.othersBusy - this.busy);
+  }
 }
 
-/** An order, from when it is due until it is answered. */
-interface Ticket {
-  readonly member: Member;
-  readonly order: PollJob;
+/** A baseline in the store. */
+interface Baseline {
+  readonly group: Group<Node>;
+  /** The worker that has a copy. */
+  holder?: Node;
+  quarantine?: Quarantine | undefined;
+}
+
+/** A job, from when it is due until it is answered. */
+interface PendingJob {
+  readonly baseline: Baseline;
+  readonly job: PollJob;
   readonly started: () => void;
   resolve(outcome: Outcome): void;
   reject(error: unknown): void;
-  /** Takes it out of its line, or stops it in its worker. */
-  withdraw(): void;
+  /** Removes the job from its queue, or cancels it in its worker. */
+  cancel(): void;
 }
 
-/** The orders of one group that wait for a slot. */
+/** The jobs of one group that wait for a slot. */
 interface Batch {
-  readonly group: Group<Peer>;
-  readonly tickets: Set<Ticket>;
+  readonly group: Group<Node>;
+  readonly jobs: Set<PendingJob>;
   readonly since: number;
 }
 
@@ -47,23 +69,22 @@ export interface RemoteSlotsOptions {
   warn(message: string): void;
 }
 
-/** The slots of the workers. Its times are real ones, whatever clock the schedules run on. */
+/** The slots of the workers. Waits are in real time, whatever clock the schedules run on. */
 export class RemoteSlots implements TransportEvents {
   readonly #options: RemoteSlotsOptions;
-  readonly #placement = new Placement<Peer>();
-  readonly #members = new Map<number, Member>();
-  readonly #batches = new Map<Group<Peer>, Batch>();
-  /** The batches that wait for each worker, oldest first. */
-  readonly #lines = new Map<Peer, Set<Batch>>();
-  /** The other batches: those that are new, have no worker, or whose group has all the slots that it may. */
+  readonly #placement = new Placement<Node>();
+  readonly #baselines = new Map<number, Baseline>();
+  readonly #batches = new Map<Group<Node>, Batch>();
+  readonly #nodes = new Map<RemoteWorker, Node>();
+  /** The batches in no worker's queue: those that are new, have no worker, or whose group has all the slots that it may. */
   readonly #unplaced = new Set<Batch>();
-  readonly #suspects = new Set<Ticket>();
+  readonly #suspects = new Set<PendingJob>();
   readonly #taskPrefix = randomUUID();
   #tasks = 0;
   #lostTasks = 0;
-  #soon: NodeJS.Immediate | undefined;
-  #later: NodeJS.Timeout | undefined;
-  #alarm: NodeJS.Timeout | undefined;
+  #fillSoon: NodeJS.Immediate | undefined;
+  #fillTimer: NodeJS.Timeout | undefined;
+  #noWorkerTimer: NodeJS.Timeout | undefined;
 
   constructor(options: RemoteSlotsOptions) {
     this.#options = options;
@@ -71,27 +92,27 @@ export class RemoteSlots implements TransportEvents {
 
   stats(): SchedulerStats {
     let [slots, freeSlots, waiting] = [0, 0, this.#suspects.size];
-    for (const peer of this.#lines.keys()) [slots, freeSlots] = [slots + peer.slots, freeSlots + peer.free];
-    for (const { tickets } of this.#batches.values()) waiting += tickets.size;
-    return { nodes: this.#lines.size, slots, freeSlots, waiting, lostTasks: this.#lostTasks };
+    for (const node of this.#nodes.values()) [slots, freeSlots] = [slots + node.slots, freeSlots + node.free];
+    for (const { jobs } of this.#batches.values()) waiting += jobs.size;
+    return { nodes: this.#nodes.size, slots, freeSlots, waiting, lostTasks: this.#lostTasks };
   }
 
   /** Throws if the poll may not run now, as it keeps killing workers. */
   admit(number: number): void {
-    this.#members.get(number)?.suspicion?.throwIfBanned();
+    this.#baselines.get(number)?.quarantine?.throwIfSuspended();
   }
 
-  /** Hands the order to a worker, once at most, and then calls `started`. Rejects with `WorkerLost` if that is lost. */
-  send(shape: string, order: PollJob, started: () => void, signal: AbortSignal): Promise<Outcome> {
+  /** Delivers the job to a worker at most once, and then calls `started`. Rejects with `WorkerLost` if the task is lost. */
+  send(shape: string, job: PollJob, started: () => void, signal: AbortSignal): Promise<Outcome> {
     let stop = () => {};
     return new Promise<Outcome>((resolve, reject) => {
       signal.throwIfAborted();
-      const member = this.#members.get(order.number) ?? { group: this.#placement.enter(shape) };
-      this.#members.set(order.number, member);
-      const ticket: Ticket = { member, order, started, resolve, reject, withdraw() {} };
-      this.#enqueue(ticket);
+      const baseline = this.#baselines.get(job.number) ?? { group: this.#placement.assign(shape) };
+      this.#baselines.set(job.number, baseline);
+      const pending: PendingJob = { baseline, job, started, resolve, reject, cancel() {} };
+      this.#enqueue(pending);
       stop = onAbort(signal, () => {
-        ticket.withdraw();
+        pending.cancel();
         reject(signal.reason);
       });
       this.changed();
@@ -100,186 +121,192 @@ export class RemoteSlots implements TransportEvents {
 
   /** The baseline is not polled from here any more. Abort its poll first. */
   release(number: number): void {
-    const member = this.#members.get(number);
-    if (!member) return;
-    this.#members.delete(number);
-    this.#placement.leave(member.group);
-    member.holder?.forget(number);
+    const baseline = this.#baselines.get(number);
+    if (!baseline) return;
+    this.#baselines.delete(number);
+    this.#placement.unassign(baseline.group);
+    void baseline.holder?.evictions.add(number);
   }
 
   joined(worker: RemoteWorker): void {
-    const peer = new Peer(worker);
-    this.#lines.set(peer, new Set());
-    this.#placement.add(peer);
-    clearTimeout(this.#alarm);
-    this.#alarm = undefined;
-    this.#placeAnew();
+    const node = new Node(worker);
+    this.#nodes.set(worker, node);
+    this.#placement.add(node);
+    clearTimeout(this.#noWorkerTimer);
+    this.#noWorkerTimer = undefined;
+    this.#requeueAll();
   }
 
   left(worker: RemoteWorker): void {
-    const peer = [...this.#lines.keys()].find((each) => each.worker === worker);
-    if (!peer) return;
-    peer.present = false;
-    this.#lines.delete(peer);
-    this.#placement.remove(peer);
-    this.#placeAnew();
+    const node = this.#nodes.get(worker);
+    if (!node) return;
+    this.#nodes.delete(worker);
+    this.#placement.remove(node);
+    this.#requeueAll();
   }
 
-  /** After this turn, so that the polls that come due in it go together. */
+  /** Fills the slots after this turn, so that the polls that come due in it go together. */
   changed(): void {
-    this.#soon ??= setImmediate(() => {
-      this.#soon = undefined;
+    this.#fillSoon ??= setImmediate(() => {
+      this.#fillSoon = undefined;
       this.#fillSlots();
     });
   }
 
-  #placeAnew(): void {
-    for (const line of [this.#unplaced, ...this.#lines.values()]) line.clear();
+  #requeueAll(): void {
+    this.#unplaced.clear();
+    for (const { queue } of this.#nodes.values()) queue.clear();
     for (const batch of this.#batches.values()) this.#unplaced.add(batch);
     this.changed();
   }
 
-  #enqueue(ticket: Ticket): void {
-    const { group, suspicion } = ticket.member;
-    if (suspicion?.company) {
-      this.#suspects.add(ticket);
-      ticket.withdraw = () => this.#suspects.delete(ticket);
+  #enqueue(pending: PendingJob): void {
+    const { group, quarantine } = pending.baseline;
+    if (quarantine?.trialSize) {
+      this.#suspects.add(pending);
+      pending.cancel = () => this.#suspects.delete(pending);
       return;
     }
-    const batch = this.#batches.get(group) ?? { group, tickets: new Set(), since: performance.now() };
-    if (batch.tickets.size === 0) {
+    const batch = this.#batches.get(group) ?? { group, jobs: new Set(), since: performance.now() };
+    if (batch.jobs.size === 0) {
       this.#batches.set(group, batch);
       this.#unplaced.add(batch);
     }
-    batch.tickets.add(ticket);
-    ticket.withdraw = () => {
-      batch.tickets.delete(ticket);
-      if (batch.tickets.size === 0) this.#dequeue(batch);
+    batch.jobs.add(pending);
+    pending.cancel = () => {
+      batch.jobs.delete(pending);
+      if (batch.jobs.size === 0) this.#dequeue(batch);
     };
   }
 
   #dequeue(batch: Batch): void {
     this.#batches.delete(batch.group);
     if (this.#unplaced.delete(batch)) return;
-    for (const line of this.#lines.values()) if (line.delete(batch)) return;
+    for (const { queue } of this.#nodes.values()) if (queue.delete(batch)) return;
   }
 
   #fillSlots(): void {
-    clearTimeout(this.#later);
-    if (this.#lines.size === 0) this.#warnIfLeftAlone();
+    clearTimeout(this.#fillTimer);
+    if (this.#nodes.size === 0) this.#warnIfNoWorker();
     for (const batch of this.#unplaced) {
-      const home = this.#placement.homeOf(batch.group);
-      if (!home) return;
-      if (batch.group.running >= mostTasksOfShape(home.slots)) continue;
+      const node = this.#placement.nodeOf(batch.group);
+      if (!node) return;
+      if (batch.group.running >= mostTasksOfShape(node.slots)) continue;
       this.#unplaced.delete(batch);
-      this.#lines.get(home)?.add(batch);
+      node.queue.add(batch);
     }
     const now = performance.now();
     let next = Number.POSITIVE_INFINITY;
-    for (const [peer, line] of this.#lines) {
-      if (this.#suspects.size > 0 && peer.free > 0 && peer.trialUntil <= now) this.#startTrial(peer);
-      if (this.#suspects.size > 0 && peer.trialUntil > now) next = Math.min(next, peer.trialUntil);
-      for (const batch of line) {
-        if (peer.free === 0) break;
-        this.#start(peer, batch);
+    for (const node of this.#nodes.values()) {
+      if (this.#suspects.size > 0 && node.free > 0 && node.trialUntil <= now) this.#startTrial(node);
+      if (this.#suspects.size > 0 && node.trialUntil > now) next = Math.min(next, node.trialUntil);
+      for (const batch of node.queue) {
+        if (node.free === 0) break;
+        this.#start(node, batch);
       }
     }
-    next = Math.min(next, this.#moveImpatient(now));
-    if (Number.isFinite(next)) this.#later = setTimeout(() => this.changed(), next - now + 1).unref();
+    next = Math.min(next, this.#moveOverdue(now));
+    if (Number.isFinite(next)) this.#fillTimer = setTimeout(() => this.changed(), next - now + 1).unref();
   }
 
-  /** Gives free slots to the groups that have waited as long as a move takes. Returns when the next will have. */
-  #moveImpatient(now: number): number {
-    const free = [...this.#lines.keys()].filter((peer) => peer.free > 0);
+  /** Gives free slots to the groups that have waited as long as a move takes. Returns the time at which the next is due. */
+  #moveOverdue(now: number): number {
+    const free = [...this.#nodes.values()].filter((node) => node.free > 0);
     let next = Number.POSITIVE_INFINITY;
-    for (const line of this.#lines.values()) {
-      for (const batch of line) {
+    for (const { queue } of this.#nodes.values()) {
+      for (const batch of queue) {
         if (free.length === 0) return Number.POSITIVE_INFINITY;
-        const at = batch.since + Math.min(Math.max(batch.group.moveMs, MIN_TIMEOUT_MS), MAX_TIMEOUT_MS);
+        const at = batch.since + Math.min(Math.max(batch.group.moveMs, MIN_AFFINITY_WAIT_MS), MAX_AFFINITY_WAIT_MS);
         if (at > now) {
           next = Math.min(next, at);
           break;
         }
-        const peer = free.reduce((best, each) => (each.free > best.free ? each : best));
-        this.#placement.move(batch.group, peer);
-        this.#start(peer, batch);
-        if (peer.free === 0) free.splice(free.indexOf(peer), 1);
+        const node = free.reduce((best, each) => (each.free > best.free ? each : best));
+        this.#placement.move(batch.group, node);
+        this.#start(node, batch);
+        if (node.free === 0) free.splice(free.indexOf(node), 1);
       }
     }
     return next;
   }
 
-  #start(peer: Peer, batch: Batch): void {
+  #start(node: Node, batch: Batch): void {
     this.#dequeue(batch);
     batch.group.running++;
-    void this.#run(peer, [...batch.tickets], false).then(() => batch.group.running--);
+    void this.#run(node, [...batch.jobs], false).then(() => batch.group.running--);
   }
 
   /** A worker tries one task of suspects at a time, so that its death points at that one. */
-  #startTrial(peer: Peer): void {
-    const tickets: Ticket[] = [];
-    let most = Number.POSITIVE_INFINITY;
-    for (const ticket of this.#suspects) {
-      most = Math.min(most, ticket.member.suspicion?.company ?? 1);
-      if (tickets.length >= most || ticket.member.group !== (tickets[0] ?? ticket).member.group) break;
-      this.#suspects.delete(ticket);
-      tickets.push(ticket);
+  #startTrial(node: Node): void {
+    const jobs: PendingJob[] = [];
+    let limit = Number.POSITIVE_INFINITY;
+    for (const pending of this.#suspects) {
+      limit = Math.min(limit, pending.baseline.quarantine?.trialSize ?? 1);
+      if (jobs.length >= limit || pending.baseline.group !== (jobs[0] ?? pending).baseline.group) break;
+      this.#suspects.delete(pending);
+      jobs.push(pending);
     }
     const until = performance.now() + TRIAL_TIMEOUTS * this.#options.failoverMs;
-    peer.trialUntil = until;
-    void this.#run(peer, tickets, true).then(() => {
-      if (peer.trialUntil === until) peer.trialUntil = 0;
+    node.trialUntil = until;
+    void this.#run(node, jobs, true).then(() => {
+      if (node.trialUntil === until) node.trialUntil = 0;
     });
   }
 
-  async #run(peer: Peer, tickets: readonly Ticket[], onTrial: boolean): Promise<void> {
+  async #run(node: Node, jobs: readonly PendingJob[], onTrial: boolean): Promise<void> {
     const id = `${this.#taskPrefix}-${++this.#tasks}`;
     const startedAt = performance.now();
-    const moved = tickets.find(({ member }) => member.holder !== peer)?.member.group;
-    const unanswered = new Map(tickets.entries());
-    for (const [place, ticket] of unanswered) {
-      const { member, order } = ticket;
-      if (member.holder !== peer) member.holder?.forget(order.number);
-      member.holder = peer;
-      ticket.withdraw = () => peer.cancel(id, place);
-      ticket.started();
+    const moved = jobs.find(({ baseline }) => baseline.holder !== node)?.baseline.group;
+    const unanswered = new Map(jobs.entries());
+    const cancels = new Batcher<number>(
+      Number.POSITIVE_INFINITY,
+      (places) => void node.worker.notify({ cancel: { task: id, places } }),
+    );
+    for (const [place, pending] of unanswered) {
+      const { baseline, job } = pending;
+      if (baseline.holder !== node) void baseline.holder?.evictions.add(job.number);
+      baseline.holder = node;
+      pending.cancel = () => void cancels.add(place);
+      pending.started();
     }
-    const hear = (answers: readonly Answer[]) => {
+    const onAnswers = (answers: readonly Answer[]) => {
       for (const [place, outcome] of answers) {
-        const ticket = unanswered.get(place);
-        if (!ticket) continue;
+        const pending = unanswered.get(place);
+        if (!pending) continue;
         unanswered.delete(place);
-        ticket.member.suspicion = undefined;
-        ticket.resolve(outcome as Outcome);
+        pending.baseline.quarantine = undefined;
+        pending.resolve(outcome as Outcome);
       }
     };
     let loss: WorkerLost | undefined;
+    node.busy++;
     try {
-      await peer.run({ id, jobs: tickets.map(({ order }) => order) }, hear);
+      await node.worker.run({ id, jobs: jobs.map(({ job }) => job) }, onAnswers);
       if (moved) moved.moveMs = performance.now() - startedAt;
     } catch (error) {
       loss = error instanceof WorkerLost ? error : new WorkerLost(messageOf(error), { blameless: true });
     }
+    node.busy--;
     if (unanswered.size > 0) this.#lose(unanswered, loss ?? new WorkerLost("it stopped", { blameless: true }), onTrial);
     this.changed();
   }
 
-  #lose(unanswered: Map<number, Ticket>, loss: WorkerLost, onTrial: boolean): void {
+  #lose(unanswered: Map<number, PendingJob>, loss: WorkerLost, onTrial: boolean): void {
     this.#lostTasks++;
-    for (const { member, reject } of unanswered.values()) {
+    for (const { baseline, reject } of unanswered.values()) {
       if (!loss.blameless) {
-        member.suspicion ??= new Quarantine();
-        member.suspicion.lost(loss.message, unanswered.size, onTrial, this.#options.failoverMs);
+        baseline.quarantine ??= new Quarantine(this.#options.failoverMs);
+        baseline.quarantine.onLoss(loss.message, unanswered.size, onTrial);
       }
       reject(loss);
     }
     unanswered.clear();
   }
 
-  #warnIfLeftAlone(): void {
-    this.#alarm ??= setTimeout(() => {
+  #warnIfNoWorker(): void {
+    this.#noWorkerTimer ??= setTimeout(() => {
       if (this.stats().waiting > 0) this.#options.warn("polls are due, and there is no worker to run them");
-      else this.#alarm = undefined;
+      else this.#noWorkerTimer = undefined;
     }, this.#options.failoverMs).unref();
   }
 }

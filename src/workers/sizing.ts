@@ -4,10 +4,10 @@ export type SchedulerName = (typeof SCHEDULERS)[number];
 /** Polls mostly wait for their sources, so a worker runs many more tasks than a machine has cores. */
 export const DEFAULT_SLOTS_PER_PROCESS = 16;
 
-/** Each is a Node process with an engine, so more is a slip that would exhaust the machine. */
+/** Each is a Node process with an engine, so a larger number is a mistake that would exhaust the machine. */
 const MAX_PROCESSES = 256;
 
-/** The most tasks of one shape among `slots`. Its further polls wait together, so one hanging source leaves room for others. */
+/** The most tasks of one shape among `slots`. Its further polls wait together, so one hanging source leaves slots for others. */
 export const mostTasksOfShape = (slots: number) => Math.max(2, Math.floor(slots / 2));
 
 /** The workers that the `process` scheduler starts, and the slots of each. */

@@ -90,18 +90,18 @@ describe("pods", () => {
     const settings = readKubernetesSettings(given, "/");
     const api = await KubernetesApi.open(settings);
     const warnings: string[] = [];
-    const queue = { up: true, silent: new Set<string>(), looks: 0 };
-    const answering = () => {
-      queue.looks++;
+    const queue = { up: true, silent: new Set<string>(), checks: 0 };
+    const liveWorkers = () => {
+      queue.checks++;
       return queue.up ? new Set([...cluster.children().keys()].filter((name) => !queue.silent.has(name))) : undefined;
     };
     const log = { info() {}, warn: (_, message: string) => warnings.push(message) };
     const run = { id, settings, namespace: api.namespace };
-    const handover = { config: "", variables: {} };
-    const pods = kept(new Pods({ api, run, count, handover, answering, log, timeoutMs: 100 }));
+    const podConfig = { config: "", variables: {} };
+    const pods = kept(new Pods({ api, run, count, podConfig, liveWorkers, log, timeoutMs: 100 }));
     await pods.start();
-    const looks = (more: number, from = queue.looks) => until(() => queue.looks >= from + more);
-    return { warnings, queue, looks };
+    const checks = (more: number, from = queue.checks) => until(() => queue.checks >= from + more);
+    return { warnings, queue, checks };
   }
   const names = (cluster) => [...cluster.pods.keys()].sort().join(" ");
 
@@ -120,9 +120,9 @@ describe("pods", () => {
   test("two live servers of one job end up with their own pods each", async () => {
     const cluster = kept(await startKubernetes());
     await startRun(cluster, "one");
-    const { looks } = await startRun(cluster, "two");
+    const { checks } = await startRun(cluster, "two");
     await until(() => [...cluster.children().keys()].sort().join(" ") === "alerts-one-1-2 alerts-two-1-1");
-    await looks(5);
+    await checks(5);
     expect(cluster.created).toHaveLength(3);
   });
 
@@ -140,11 +140,11 @@ describe("pods", () => {
 
   test("a pod whose worker stops answering is replaced, but not while the queue is down", async () => {
     const cluster = kept(await startKubernetes());
-    const { queue, looks } = await startRun(cluster, "run");
-    await looks(1);
+    const { queue, checks } = await startRun(cluster, "run");
+    await checks(1);
     queue.up = false;
     queue.silent.add("alerts-run-1-1");
-    await looks(20);
+    await checks(20);
     expect(names(cluster)).toBe("alerts-run-1-1");
     queue.up = true;
     await until(() => names(cluster) === "alerts-run-1-2");
@@ -157,8 +157,8 @@ describe("pods", () => {
       [500, "etcd is down"],
     ];
     cluster.intercept = (verb, resource) => (verb === "create" && resource === "pods" ? refusals.shift() : undefined);
-    const { warnings, looks } = await startRun(cluster, "run", { image: "missing" });
-    await looks(6);
+    const { warnings, checks } = await startRun(cluster, "run", { image: "missing" });
+    await checks(6);
     expect(warnings).toEqual([
       expect.stringContaining("etcd is down (HTTP 500)"),
       "a worker's pod cannot start: ImagePullBackOff: no missing",

@@ -74,9 +74,7 @@ describePostgres("triggerware worker", () => {
     const command = copyOfCommand({ version: "99.0.0" });
     const worker = kept(await startWorker({ store, "store-key": storeKey }, { command }));
     const server = triggerware(["serve", "--port=0", "--scheduler=queue", "--store", store, "--store-key", storeKey]);
-    let printed = "";
-    server.child.stderr.on("data", (bytes) => (printed += bytes));
-    await until(() => printed.includes("a worker of another version is not used: it runs release 99.0.0"));
+    await server.printed("a worker of another version is not used: it runs release 99.0.0", "stderr");
     await until(() => /a server of another version is not used: .* this process runs 99\.0\.0/.test(worker.printed()));
 
     const other = kept(await startTestServer({ store, storeKey, scheduler: "queue" }));

@@ -103,7 +103,7 @@ test("a shape of thousands is spread over the workers in tasks of 1,000, and eac
   ]);
   for (const { tasks } of workers) expect(tasks[1]).toEqual(tasks[0]);
   slots.release(1000);
-  await turn();
+  await until(() => workers[1].forgotten.length > 0);
   expect(workers.map(({ forgotten }) => forgotten)).toEqual([[], [1000], []]);
 });
 

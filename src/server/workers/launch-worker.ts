@@ -6,7 +6,7 @@ import { createLog, logProcessEvents } from "../log.js";
 import { serveWorkerHttp } from "../operations/worker-http.js";
 import { Releases } from "../releases.js";
 import { openWorker, type Worker } from "./open-worker.js";
-import { queueOptionsOf } from "./transports.js";
+import { queueOptionsOf } from "./server-workers.js";
 
 /** So that a server's configuration file serves a worker too, without the variables of the server's tokens. */
 const UNUSED = { token: "unused", readOnlyToken: "unused too" };
@@ -15,7 +15,7 @@ const UNUSED = { token: "unused", readOnlyToken: "unused too" };
 export async function launchWorker(given: Settings, name: string, slots: number): Promise<AsyncDisposable> {
   const configured = await configure({ ...given, ...UNUSED });
   const own = workerConfiguration(configured);
-  // It is given so that connectors cannot read it, should the server be on this machine.
+  // The data directory is given so that connectors cannot read it, should the server be on this machine.
   const configuration = { ...own, settings: { ...own.settings, dataDir: configured.settings.dataDir } };
   const log = createLog(configured.settings.logLevel ?? "info").child({ worker: name });
   logProcessEvents(log);
@@ -23,7 +23,7 @@ export async function launchWorker(given: Settings, name: string, slots: number)
   let parts: { worker: Worker; queue: QueueWorker } | undefined;
   let stopping = false;
   try {
-    // The file's port is its server's.
+    // The port in the configuration file is the server's, so only flags count.
     const http = await serveWorkerHttp({
       settings: given,
       log,

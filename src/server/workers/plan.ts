@@ -3,7 +3,7 @@ import { podCount, podManifest, podName, type Resources, resourcesOf } from "../
 import { processSizing, type SchedulerName } from "../../workers/sizing.js";
 import { type Configuration, configure } from "../config/configure.js";
 import type { Settings } from "../config/settings.js";
-import { kubernetesSettingsOf, variableNames } from "./handover.js";
+import { kubernetesSettingsOf, variableNames } from "./pod-config.js";
 
 /** A plan depends on no secret, so their variables need not be set. */
 const UNUSED = {

@@ -3,12 +3,13 @@ import { join } from "node:path";
 import { fileURLToPath } from "node:url";
 import type { Connector } from "../../connectors/connector.js";
 import { ProcessTransport } from "../../workers/process/transport.js";
+import type { QueueOptions } from "../../workers/queue/membership.js";
 import { RemoteSlots } from "../../workers/remote-slots.js";
 import type { Workers } from "../../workers/scheduler.js";
 import { processSizing } from "../../workers/sizing.js";
 import type { Transport } from "../../workers/transport.js";
 import { type Configuration, type WorkerConfiguration, workerConfiguration } from "../config/configure.js";
-import { DEFAULT_FAILOVER_SECONDS, type LogLevel } from "../config/settings.js";
+import { DEFAULT_FAILOVER_SECONDS, type LogLevel, type Settings } from "../config/settings.js";
 import type { Durable } from "../durable.js";
 import type { Log } from "../log.js";
 import type { WorkerOptions } from "./open-worker.js";
@@ -28,7 +29,7 @@ interface WorkersOptions {
   readonly configuration: Configuration;
   /** The kinds that were given as objects, which no other process can load. */
   readonly ownKinds: readonly Connector[];
-  /** The server's own, which may be a temporary one. */
+  /** The server's data directory, which may be a temporary one. */
   readonly dataDir: string;
   readonly logLevel: LogLevel;
   readonly log: Log;
@@ -61,19 +62,28 @@ export class ServerWorkers implements Workers {
   }
 
   async start(durable: Durable): Promise<void> {
-    const { configuration: whole, log } = this.#options;
+    const { configuration: whole } = this.#options;
     const theirs = Object.entries(whole.connectors).filter(([name]) => !this.#ownNames.has(name.toLowerCase()));
     const configuration = { ...whole, connectors: Object.fromEntries(theirs) };
-    if (configuration.settings.scheduler === "process") this.#transport = this.#processes(configuration, durable);
-    else {
-      const { openTransport } = await import("./transports.js");
-      this.#transport = await openTransport({ configuration, storeId: durable.storeId, log });
-    }
+    const isLocal = configuration.settings.scheduler === "process";
+    this.#transport = isLocal ? this.#processes(configuration, durable) : await this.#queue(configuration, durable);
     await this.#transport.start(this.slots);
   }
 
   async close(): Promise<void> {
     await this.#transport?.close();
+  }
+
+  async #queue(configuration: Configuration, { storeId }: Durable): Promise<Transport> {
+    const { scheduler, parallelism } = configuration.settings;
+    const queue = queueOptionsOf(configuration.settings, storeId, this.#options.log);
+    if (scheduler === "queue")
+      return new (await import("../../workers/queue/queue-transport.js")).QueueTransport(queue);
+    const { KubernetesTransport } = await import("../../workers/kubernetes/kubernetes-transport.js");
+    const { podConfigOf, kubernetesSettingsOf } = await import("./pod-config.js");
+    const settings = kubernetesSettingsOf(configuration);
+    const podConfig = await podConfigOf(configuration, settings.worker.passEnv);
+    return new KubernetesTransport({ ...queue, settings, parallelism, podConfig });
   }
 
   #processes(whole: Configuration, { place }: Durable): Transport {
@@ -92,7 +102,13 @@ export class ServerWorkers implements Workers {
   }
 }
 
-/** Together they get what one engine does by default, so that large polls spill before the system kills a worker. */
+export function queueOptionsOf(settings: Settings, storeId: string, log: Log): QueueOptions {
+  const { store, queue, failoverTimeout = DEFAULT_FAILOVER_SECONDS } = settings;
+  if (!store) throw new Error("servers and workers on a queue share a store: set store to a postgres:// URL");
+  return { url: queue ?? store, storeId, timeoutMs: failoverTimeout * 1000, log };
+}
+
+/** Together the workers get what one engine does by default, so that large polls spill before the system kills a worker. */
 function memoryShare(workers: number): number {
   const bytes = Math.min(totalmem(), process.constrainedMemory() || Number.POSITIVE_INFINITY);
   return Math.max(MIN_MEMORY_BYTES, Math.floor((0.8 * bytes) / workers));

@@ -4,9 +4,9 @@ import { linkedController } from "../../util/abort.js";
 import { loadOptional } from "../queue/datastore.js";
 import type { KubernetesSettings } from "./settings.js";
 
-const ANSWER_MS = 15_000;
-/** Where the client turns when it finds no configuration. Credentials must not go to whatever listens there. */
-const GUESSED = { name: "cluster", server: "http://localhost:8080" };
+const TIMEOUT_MS = 15_000;
+/** What the client uses when it finds no configuration. Credentials must not go to whatever listens there. */
+const FALLBACK_CLUSTER = { name: "cluster", server: "http://localhost:8080" };
 
 const HINTS: Readonly<Record<number, string>> = {
   401: "check the credentials of the kubeconfig or the service account",
@@ -42,7 +42,7 @@ export class KubernetesApi {
     }
     const cluster = config.getCurrentCluster();
     if (!cluster) throw new Error("the kubeconfig has no current context with a cluster");
-    if (cluster.name === GUESSED.name && cluster.server === GUESSED.server) {
+    if (cluster.name === FALLBACK_CLUSTER.name && cluster.server === FALLBACK_CLUSTER.server) {
       throw new Error(
         "found no Kubernetes cluster: run in a pod, or set KUBECONFIG or kubernetes-scheduler.kubeconfig",
       );
@@ -84,7 +84,7 @@ export class KubernetesApi {
     );
   }
 
-  /** The status `done` says that it is so already. `body` is sent as it is: the client drops fields that it does not know. */
+  /** The status `done` means that the change was already made. `body` is sent as it is: the client drops fields that it does not know. */
   async #call<T>(
     what: string,
     signal: AbortSignal,
@@ -92,7 +92,7 @@ export class KubernetesApi {
     send: (options: Client.ConfigurationOptions) => Promise<T>,
   ): Promise<T | undefined> {
     const call = linkedController(signal);
-    const timer = setTimeout(() => call.abort(), ANSWER_MS);
+    const timer = setTimeout(() => call.abort(), TIMEOUT_MS);
     const { Observable, ApiException } = this.#client;
     const pre = (request: Client.RequestContext) => {
       request.setSignal(call.signal);

@@ -17,7 +17,7 @@ export interface Run {
 }
 
 /** What a worker needs of its server's configuration. Any of it may be secret. */
-export interface Handover {
+export interface PodConfig {
   /** The text of a configuration file. */
   readonly config: string;
   readonly variables: Readonly<Record<string, string>>;
@@ -29,7 +29,7 @@ export function podCount({ worker }: KubernetesSettings, parallelism = worker.ta
   return Math.ceil(parallelism / worker.taskSlots);
 }
 
-/** The resources of so many pods together. */
+/** The total resources of `pods` pods. */
 export function resourcesOf({ resourceMode, worker }: KubernetesSettings, pods: number): Resources {
   const factor = pods * (resourceMode === "per-slot" ? worker.taskSlots : 1);
   const scaled = (amounts: Readonly<Record<string, Quantity>>) =>
@@ -40,13 +40,13 @@ export function resourcesOf({ resourceMode, worker }: KubernetesSettings, pods: 
 export const secretName = (job: string, run: string) => `${job}-${run}`;
 
 /** A replacement has a name of its own, since the pod before it may take long to go. */
-export const podName = ({ settings, id }: Run, place: number, attempt: number) =>
-  `${settings.job}-${id}-${place}-${attempt}`;
+export const podName = ({ settings, id }: Run, ordinal: number, attempt: number) =>
+  `${settings.job}-${id}-${ordinal}-${attempt}`;
 
 function metadataOf({ settings, id, namespace, owner }: Run, name: string, labels = {}) {
   return {
     name,
-    ...given({ namespace, ownerReferences: owner && [{ apiVersion: "v1", kind: "Pod", ...owner }] }),
+    ...withoutEmpty({ namespace, ownerReferences: owner && [{ apiVersion: "v1", kind: "Pod", ...owner }] }),
     labels: {
       "app.kubernetes.io/name": "triggerware",
       "app.kubernetes.io/component": "worker",
@@ -57,7 +57,7 @@ function metadataOf({ settings, id, namespace, owner }: Run, name: string, label
   };
 }
 
-export function secretManifest(run: Run, { config, variables }: Handover): V1Secret {
+export function secretManifest(run: Run, { config, variables }: PodConfig): V1Secret {
   const entries = Object.entries({ ...variables, [CONFIG_FILE]: config });
   return {
     apiVersion: "v1",
@@ -68,7 +68,7 @@ export function secretManifest(run: Run, { config, variables }: Handover): V1Sec
   };
 }
 
-/** It is given the names of the Secret's variables alone, so it cannot hold a value of theirs. */
+/** `variables` are only the names of the Secret's variables, so the manifest cannot hold a secret. */
 export function podManifest(run: Run, name: string, variables: readonly string[]): V1Pod {
   const { worker, job } = run.settings;
   const secret = secretName(job, run.id);
@@ -78,8 +78,8 @@ export function podManifest(run: Run, name: string, variables: readonly string[]
     name: CONTAINER,
     image: worker.image,
     command: worker.command,
-    ...given({ imagePullPolicy: worker.imagePullPolicy, resources: given(resourcesOf(run.settings, 1)) }),
-    // Of two with one name, the later counts.
+    ...withoutEmpty({ imagePullPolicy: worker.imagePullPolicy, resources: withoutEmpty(resourcesOf(run.settings, 1)) }),
+    // Of two variables with one name, the later counts.
     env: [
       ...variables.map((key) => ({ name: key, valueFrom: { secretKeyRef: { name: secret, key } } })),
       { name: "TRIGGERWARE_CONFIG", value: `${CONFIG_DIR}/${CONFIG_FILE}` },
@@ -98,7 +98,7 @@ export function podManifest(run: Run, name: string, variables: readonly string[]
   return {
     apiVersion: "v1",
     kind: "Pod",
-    metadata: { ...metadataOf(run, name, worker.labels), ...given({ annotations: worker.annotations }) },
+    metadata: { ...metadataOf(run, name, worker.labels), ...withoutEmpty({ annotations: worker.annotations }) },
     spec: {
       restartPolicy: "Never",
       terminationGracePeriodSeconds: worker.terminationGracePeriod,
@@ -106,7 +106,7 @@ export function podManifest(run: Run, name: string, variables: readonly string[]
       // A Service named triggerware would set TRIGGERWARE_PORT.
       enableServiceLinks: false,
       securityContext: { runAsNonRoot: true, seccompProfile: { type: "RuntimeDefault" } },
-      ...given({
+      ...withoutEmpty({
         serviceAccountName: worker.serviceAccountName,
         imagePullSecrets: worker.imagePullSecrets.map((name) => ({ name })),
         nodeSelector: worker.nodeSelector,
@@ -122,8 +122,7 @@ export function podManifest(run: Run, name: string, variables: readonly string[]
   };
 }
 
-/** Without the members that are absent or empty. */
-function given<T extends Record<string, string | object | undefined>>(members: T): Partial<T> {
+function withoutEmpty<T extends Record<string, string | object | undefined>>(members: T): Partial<T> {
   return Object.fromEntries(
     Object.entries(members).filter(([, value]) => Object.keys(value ?? {}).length > 0),
   ) as Partial<T>;

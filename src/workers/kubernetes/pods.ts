@@ -1,12 +1,13 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { V1Pod } from "@kubernetes/client-node";
 import { messageOf } from "../../protocol/errors.js";
+import { Backoff } from "../../util/backoff.js";
 import { Semaphore } from "../../util/semaphore.js";
 import type { QueueOptions } from "../queue/membership.js";
 import type { KubernetesApi } from "./api.js";
 import {
-  type Handover,
   JOB_LABEL,
+  type PodConfig,
   podManifest,
   podName,
   RUN_LABEL,
@@ -14,59 +15,59 @@ import {
   secretManifest,
   secretName,
 } from "./manifests.js";
-import { failureOf, obstacleOf } from "./status.js";
+import { failureOf, pendingReasonOf } from "./status.js";
 
-const CALLS_AT_ONCE = 8;
-const MAX_LOOK_MS = 2000;
+const MAX_CONCURRENT_CALLS = 8;
+const MAX_CHECK_MS = 2000;
 const MAX_WAIT_MS = 60_000;
-/** A pod that has worked for this long starts its place's back-off afresh. */
-const STEADY_MS = 60_000;
+/** A pod that has worked for this long resets the backoff of its ordinal. */
+const STABLE_MS = 60_000;
 /** The least time that a running pod gets to register. */
-const START_MS = 120_000;
-const CLOSE_MS = 10_000;
+const START_TIMEOUT_MS = 120_000;
+const CLOSE_TIMEOUT_MS = 10_000;
 
 export interface PodsOptions extends Pick<QueueOptions, "timeoutMs" | "log"> {
   readonly api: KubernetesApi;
   readonly run: Run;
   readonly count: number;
-  readonly handover: Handover;
-  /** The names of the workers that answer, if that can be known. */
-  answering(): ReadonlySet<string> | undefined;
+  readonly podConfig: PodConfig;
+  /** The names of the live workers, if that can be known. */
+  liveWorkers(): ReadonlySet<string> | undefined;
 }
 
-/** One try at having a pod in a place. */
+/** One pod, from when it is wanted until it is replaced. Its ordinal stays with its replacements. */
 interface Attempt {
-  readonly place: number;
+  readonly ordinal: number;
   readonly number: number;
   readonly name: string;
   readonly notBefore: number;
-  /** The failures in a row before it. */
-  failures: number;
+  /** For the replacements of its ordinal, the first of which is made at once. Undefined until that one. */
+  backoff: Backoff | undefined;
   exists: boolean;
-  firstAnswerAt?: number;
-  /** The looks in a row at which it ran and did not answer. */
-  silences: number;
-  obstacle?: string | undefined;
+  firstLiveAt?: number;
+  /** The checks in a row at which the pod ran and its worker was not live. */
+  missedChecks: number;
+  pendingReason?: string | undefined;
 }
 
 /** Keeps a run's pods going, by comparing what Kubernetes lists with what there should be. */
 export class Pods {
   readonly #options: PodsOptions;
-  readonly #lookMs: number;
+  readonly #checkMs: number;
   readonly #attempts: Attempt[];
   /** The pods that may exist, and should not. */
   readonly #unwanted = new Set<string>();
-  readonly #turns = new Semaphore(CALLS_AT_ONCE);
+  readonly #callSlots = new Semaphore(MAX_CONCURRENT_CALLS);
   readonly #closing = new AbortController();
-  /** Calls outlast `#closing`: a creation that was broken off could take effect after the deletion. */
+  /** Calls outlast `#closing`: an aborted creation could take effect after the deletion. */
   readonly #calls = new AbortController();
   #secretMayExist = false;
-  #watching: Promise<void> | undefined;
+  #reconciling: Promise<void> | undefined;
 
   constructor(options: PodsOptions) {
     this.#options = options;
-    this.#lookMs = Math.min(options.timeoutMs / 5, MAX_LOOK_MS);
-    this.#attempts = Array.from({ length: options.count }, (_, index) => this.#attempt(index + 1, 1, 0));
+    this.#checkMs = Math.min(options.timeoutMs / 5, MAX_CHECK_MS);
+    this.#attempts = Array.from({ length: options.count }, (_, index) => this.#attempt(index + 1, 1));
   }
 
   /** Throws if Kubernetes refuses, except for want of quota, which an earlier run's pods may still hold. */
@@ -75,14 +76,14 @@ export class Pods {
     await this.#createDue().catch((error) => {
       if (!messageOf(error).includes("exceeded quota")) throw error;
     });
-    this.#watching = this.#watch();
+    this.#reconciling = this.#reconcile();
   }
 
   async close(): Promise<void> {
     const { api, run, log } = this.#options;
     this.#closing.abort();
-    const deadline = setTimeout(() => this.#calls.abort(), CLOSE_MS);
-    await this.#watching;
+    const deadline = setTimeout(() => this.#calls.abort(), CLOSE_TIMEOUT_MS);
+    await this.#reconciling;
     try {
       if (!this.#secretMayExist) return;
       for (const { name } of this.#attempts) this.#unwanted.add(name);
@@ -98,7 +99,7 @@ export class Pods {
   async #clearEarlierRuns(): Promise<void> {
     const { api, run, log } = this.#options;
     const pods = await api.listPods(`${JOB_LABEL}=${run.settings.job}`, this.#calls.signal);
-    // Secrets first, since only the pods tell of them: a right to list secrets would be a right to read them all.
+    // Secrets first, since only the pods' labels name them: a right to list secrets would be a right to read them all.
     for (const earlier of new Set(pods.flatMap(({ metadata }) => metadata?.labels?.[RUN_LABEL] ?? []))) {
       await api.deleteSecret(secretName(run.settings.job, earlier), this.#calls.signal);
     }
@@ -108,68 +109,68 @@ export class Pods {
     await this.#deleteUnwanted();
   }
 
-  async #watch(): Promise<void> {
+  async #reconcile(): Promise<void> {
     const { signal } = this.#closing;
-    let failures = 0;
-    while (await sleep(this.#waitMs(failures), true, { signal }).catch(() => false)) {
+    const backoff = new Backoff(this.#checkMs, MAX_WAIT_MS);
+    while (await sleep(backoff.nextMs(), true, { signal }).catch(() => false)) {
       try {
-        await this.#look();
+        await this.#check();
         await all([this.#deleteUnwanted(), this.#createDue()]);
-        failures = 0;
+        backoff.reset();
       } catch (error) {
-        failures++;
         this.#options.log.warn({}, messageOf(error));
       }
     }
   }
 
-  async #look(): Promise<void> {
+  async #check(): Promise<void> {
     const { api, run, log } = this.#options;
     const listed = await api.listPods(`${RUN_LABEL}=${run.id}`, this.#calls.signal);
     const pods = new Map(listed.map((pod) => [pod.metadata?.name, pod]));
-    const answering = this.#options.answering();
+    const liveWorkers = this.#options.liveWorkers();
     for (const [index, attempt] of this.#attempts.entries()) {
       const pod = pods.get(attempt.name);
       attempt.exists ||= pod !== undefined;
       if (!attempt.exists) continue;
-      const failure = pod ? (failureOf(pod) ?? this.#judge(attempt, pod, answering)) : "it was deleted";
+      const failure = pod ? (failureOf(pod) ?? this.#livenessFailure(attempt, pod, liveWorkers)) : "it was deleted";
       if (!failure) continue;
       log.warn({ pod: attempt.name }, `replacing a worker's pod: ${failure}`);
       if (pod && !pod.metadata?.deletionTimestamp) this.#unwanted.add(attempt.name);
-      this.#attempts[index] = this.#attempt(attempt.place, attempt.number + 1, attempt.failures + 1);
+      this.#attempts[index] = this.#attempt(attempt.ordinal, attempt.number + 1, attempt);
     }
   }
 
-  /** What is wrong with a pod that Kubernetes has not given up. One that cannot start yet would gain nothing by a new name. */
-  #judge(attempt: Attempt, pod: V1Pod, answering: ReadonlySet<string> | undefined): string | undefined {
+  /** What is wrong with a pod that Kubernetes has not given up. A pending pod is not replaced, since that would not help. */
+  #livenessFailure(attempt: Attempt, pod: V1Pod, liveWorkers: ReadonlySet<string> | undefined): string | undefined {
     const { log, timeoutMs } = this.#options;
-    const obstacle = obstacleOf(pod);
-    if (obstacle && obstacle.reason !== attempt.obstacle) {
-      log.warn({ pod: attempt.name }, `a worker's pod cannot start: ${obstacle.reason}: ${obstacle.message}`);
+    const pending = pendingReasonOf(pod);
+    if (pending && pending.reason !== attempt.pendingReason) {
+      log.warn({ pod: attempt.name }, `a worker's pod cannot start: ${pending.reason}: ${pending.message}`);
     }
-    attempt.obstacle = obstacle?.reason;
-    const answers = answering?.has(attempt.name);
-    if (answers) {
-      attempt.firstAnswerAt ??= performance.now();
-      if (performance.now() - attempt.firstAnswerAt > STEADY_MS) attempt.failures = 0;
+    attempt.pendingReason = pending?.reason;
+    const isLive = liveWorkers?.has(attempt.name);
+    if (isLive) {
+      attempt.firstLiveAt ??= performance.now();
+      if (performance.now() - attempt.firstLiveAt > STABLE_MS) attempt.backoff = undefined;
     }
-    attempt.silences = answers === false && pod.status?.phase !== "Pending" ? attempt.silences + 1 : 0;
-    const hasAnswered = attempt.firstAnswerAt !== undefined;
-    if (attempt.silences * this.#lookMs <= Math.max(3 * timeoutMs, hasAnswered ? 0 : START_MS)) return undefined;
-    return hasAnswered ? "its worker has stopped answering" : "its worker has not registered";
+    attempt.missedChecks = isLive === false && pod.status?.phase !== "Pending" ? attempt.missedChecks + 1 : 0;
+    const wasLive = attempt.firstLiveAt !== undefined;
+    if (attempt.missedChecks * this.#checkMs <= Math.max(3 * timeoutMs, wasLive ? 0 : START_TIMEOUT_MS))
+      return undefined;
+    return wasLive ? "its worker has stopped answering" : "its worker has not registered";
   }
 
   async #createDue(): Promise<void> {
-    const { api, run, handover } = this.#options;
+    const { api, run, podConfig } = this.#options;
     const due = this.#attempts.filter(({ exists, notBefore }) => !exists && notBefore <= performance.now());
-    const starting = this.#attempts.some(({ exists, firstAnswerAt }) => exists && firstAnswerAt === undefined);
+    const starting = this.#attempts.some(({ exists, firstLiveAt }) => exists && firstLiveAt === undefined);
     if (due.length === 0 && !starting) return;
     // Each time, since a pod cannot start without it, and it may have been deleted.
     this.#secretMayExist = true;
-    await api.createSecret(secretManifest(run, handover), this.#calls.signal);
+    await api.createSecret(secretManifest(run, podConfig), this.#calls.signal);
     await this.#each(due, async (attempt) => {
       if (this.#closing.signal.aborted) return;
-      await api.createPod(podManifest(run, attempt.name, Object.keys(handover.variables)), this.#calls.signal);
+      await api.createPod(podManifest(run, attempt.name, Object.keys(podConfig.variables)), this.#calls.signal);
       attempt.exists = true;
     });
   }
@@ -191,24 +192,14 @@ export class Pods {
         throw error;
       });
     };
-    return all(items.map((item) => this.#turns.use(() => one(item))));
+    return all(items.map((item) => this.#callSlots.use(() => one(item))));
   }
 
-  #attempt(place: number, number: number, failures: number): Attempt {
-    const notBefore = failures > 1 ? performance.now() + this.#waitMs(failures - 1) : 0;
-    return {
-      place,
-      number,
-      name: podName(this.#options.run, place, number),
-      notBefore,
-      failures,
-      exists: false,
-      silences: 0,
-    };
-  }
-
-  #waitMs(failures: number): number {
-    return Math.min(this.#lookMs * 2 ** failures, MAX_WAIT_MS);
+  #attempt(ordinal: number, number: number, previous?: Attempt): Attempt {
+    const notBefore = previous?.backoff ? performance.now() + previous.backoff.nextMs() : 0;
+    const backoff = previous && (previous.backoff ?? new Backoff(2 * this.#checkMs, MAX_WAIT_MS));
+    const name = podName(this.#options.run, ordinal, number);
+    return { ordinal, number, name, notBefore, backoff, exists: false, missedChecks: 0 };
   }
 }
 

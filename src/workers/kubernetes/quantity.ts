@@ -9,7 +9,7 @@ export interface Quantity {
   readonly suffix: string;
 }
 
-/** Kubernetes silently caps a larger one. */
+/** Kubernetes silently caps a larger quantity. */
 export const LARGEST: Quantity = { digits: 2n ** 63n - 1n, places: 0, suffix: "" };
 
 /** Undefined if `text` is not in one of Kubernetes' forms: `2`, `0.5`, `900m`, `1.5G`, `500Mi`, `12e6`. */
@@ -24,7 +24,7 @@ export function times(quantity: Quantity, factor: number): Quantity {
   return { ...quantity, digits: quantity.digits * BigInt(factor) };
 }
 
-/** In the unit that it was written in, so that its author knows it again. */
+/** In the unit that it was written in, so that its author recognises it. */
 export function formatQuantity({ digits, places, suffix }: Quantity): string {
   const text = digits.toString().padStart(places + 1, "0");
   const point = text.length - places;

@@ -3,7 +3,7 @@ import { z } from "zod";
 import { nearest } from "../../util/nearest.js";
 import { exceeds, formatQuantity, LARGEST, parseQuantity, times } from "./quantity.js";
 
-/** The start of the labels and volumes that the scheduler adds itself. */
+/** The prefixes of the labels and volumes that the scheduler adds itself. */
 export const OWN_LABELS = "triggerware/";
 export const OWN_VOLUMES = "triggerware-";
 export const CONFIG_DIR = "/etc/triggerware-worker";
@@ -11,7 +11,7 @@ export const CONFIG_DIR = "/etc/triggerware-worker";
 const DNS_LABEL = "[a-z0-9]([-a-z0-9]{0,61}[a-z0-9])?";
 const DNS_NAME = `${DNS_LABEL}(\\.${DNS_LABEL})*`;
 const WORD = "[A-Za-z0-9]([-\\w.]{0,61}[A-Za-z0-9])?";
-/** The members of a volume whose own keys are the user's words, and not Kubernetes' field names. */
+/** The members of a volume whose own keys are chosen by the user, and not Kubernetes' field names. */
 const FREE_TABLES = ["volumeAttributes", "options", "labels", "annotations", "matchLabels", "requests", "limits"];
 
 const camel = (key: string) => key.replace(/-([a-z])/g, (_, letter: string) => letter.toUpperCase());

@@ -17,8 +17,8 @@ export function failureOf(pod: V1Pod): string | undefined {
   return [what, ...details].filter(Boolean).join(": ");
 }
 
-/** What keeps a pod from starting, such as an image that cannot be pulled, or no node with room for it. */
-export function obstacleOf(pod: V1Pod): { reason: string; message: string } | undefined {
+/** What keeps a pod from starting, such as an image that cannot be pulled, or no node with capacity for it. */
+export function pendingReasonOf(pod: V1Pod): { reason: string; message: string } | undefined {
   const unscheduled = pod.status?.conditions?.find(({ type, status }) => type === "PodScheduled" && status === "False");
   const { reason, message = "" } = unscheduled ?? stateOf(pod)?.waiting ?? {};
   return reason && !USUAL_WAITS.includes(reason) ? { reason, message: message.slice(0, MAX_CHARACTERS) } : undefined;

@@ -1,7 +1,9 @@
 import { type ChildProcess, fork } from "node:child_process";
-import { type Answer, type Notice, type RemoteWorker, type Task, WorkerLost } from "../transport.js";
-import { BEATS_PER_TIMEOUT, type FromWorker, type ToWorker } from "./messages.js";
+import { type Answer, type Notice, PendingTasks, type RemoteWorker, type Task, WorkerLost } from "../transport.js";
+import type { FromWorker, ToWorker } from "./serve-parent.js";
 
+/** A worker that misses this many heartbeats has hung. */
+const HEARTBEATS_PER_TIMEOUT = 5;
 const START_TIMEOUT_MS = 60_000;
 /** How long a worker may take to close its sources. */
 const CLOSE_TIMEOUT_MS = 3000;
@@ -12,7 +14,7 @@ const SHARED_FLAG = /^--(max[-_]old[-_]space[-_]size=|enable-source-maps$|use-(o
 export interface ChildOptions {
   /** The module that calls `serveParent`. */
   readonly entry: string;
-  /** What its `open` gets. It goes over the private channel, so it may hold secrets. */
+  /** What the worker's `open` gets. This goes over the private channel, so it may hold secrets. */
   readonly setup: unknown;
   readonly slots: number;
   readonly failoverMs: number;
@@ -20,21 +22,14 @@ export interface ChildOptions {
 
 interface ChildEvents {
   ready(): void;
-  /** It follows `ready`, and comes before any task is given up. */
+  /** Follows `ready`, and comes before any task is rejected. */
   left(): void;
-  /** It has left of its own accord, and ends once its tasks have. */
+  /** The worker got SIGTERM, and exits once its tasks have ended. */
   draining(): void;
-}
-
-interface RunningTask {
-  answer(answers: readonly Answer[]): void;
-  resolve(): void;
-  reject(loss: WorkerLost): void;
 }
 
 /** One worker process, from its start to its end. */
 export class Child implements RemoteWorker {
-  readonly id: string;
   readonly othersBusy = 0;
   /** 0 until it has registered. */
   slots = 0;
@@ -42,32 +37,31 @@ export class Child implements RemoteWorker {
   readonly ended: Promise<string>;
   readonly #process: ChildProcess;
   readonly #events: ChildEvents;
-  readonly #beatMs: number;
-  readonly #tasks = new Map<string, RunningTask>();
-  #phase: "starting" | "working" | "leaving" | "ended" = "starting";
+  readonly #heartbeatMs: number;
+  readonly #tasks = new PendingTasks();
+  #phase: "starting" | "working" | "draining" | "ended" = "starting";
   #timer: NodeJS.Timeout;
-  #missedBeats = 0;
+  #missedHeartbeats = 0;
   #cause: string | undefined;
   #stopping = false;
 
   constructor(id: string, folder: string, options: ChildOptions, events: ChildEvents) {
     const { entry, setup, slots, failoverMs } = options;
-    this.id = id;
     this.#events = events;
-    this.#beatMs = failoverMs / BEATS_PER_TIMEOUT;
+    this.#heartbeatMs = failoverMs / HEARTBEATS_PER_TIMEOUT;
     this.#process = fork(entry, [String(process.pid)], {
       execArgv: process.execArgv.filter((flag) => SHARED_FLAG.test(flag)),
       env: { UV_THREADPOOL_SIZE: "64", ...process.env },
       stdio: ["ignore", "inherit", "inherit", "ipc"],
       serialization: "advanced",
     });
-    this.#process.on("message", (message) => this.#hear(message as FromWorker));
+    this.#process.on("message", (message) => this.#onMessage(message as FromWorker));
     this.ended = new Promise<string>((resolve) => {
       this.#process.on("exit", (code, signal) => resolve(signal ? `it got ${signal}` : `it exited with code ${code}`));
       this.#process.on("error", (error) => this.pid === undefined && resolve(error.message));
     }).then((how) => this.#end(this.#cause ?? how));
     this.#timer = setTimeout(() => this.#kill(`it was not ready after ${START_TIMEOUT_MS / 1000} s`), START_TIMEOUT_MS);
-    this.#send({ kind: "start", id, slots, folder, setup, beatMs: this.#beatMs });
+    this.#send({ kind: "start", id, slots, folder, setup, heartbeatMs: this.#heartbeatMs });
   }
 
   get pid(): number | undefined {
@@ -75,18 +69,16 @@ export class Child implements RemoteWorker {
   }
 
   run(task: Task, answer: (answers: readonly Answer[]) => void): Promise<void> {
-    return new Promise((resolve, reject) => {
-      if (this.#phase !== "working") throw new WorkerLost("it has left", { blameless: true });
-      this.#tasks.set(task.id, { answer, resolve, reject });
-      this.#send({ kind: "task", task });
-    });
+    if (this.#phase !== "working") return Promise.reject(new WorkerLost("it has left", { blameless: true }));
+    this.#send({ kind: "task", task });
+    return this.#tasks.add(task.id, answer);
   }
 
   notify(notice: Notice): void {
     this.#send({ kind: "notice", notice });
   }
 
-  /** It closes its sources and exits, or else is killed. Its tasks are lost. */
+  /** The worker closes its sources and exits, or else is killed. Its tasks are lost. */
   stop(): void {
     if (this.#stopping || this.#phase === "ended") return;
     this.#stopping = true;
@@ -98,36 +90,34 @@ export class Child implements RemoteWorker {
     if (this.#process.connected) this.#process.disconnect();
   }
 
-  #hear(message: FromWorker): void {
-    this.#missedBeats = 0;
+  #onMessage(message: FromWorker): void {
+    this.#missedHeartbeats = 0;
     if (message.kind === "ready") this.#register(message.slots);
     else if (message.kind === "failed") this.#kill(message.problem);
-    else if (message.kind === "leaving") {
+    else if (message.kind === "draining") {
       this.#leave();
       this.#events.draining();
-    } else if (message.kind === "answers") {
-      const task = this.#tasks.get(message.task);
-      task?.answer(message.answers);
-      if (message.last && this.#tasks.delete(message.task)) task?.resolve();
-    }
-    if (this.#phase === "leaving" && this.#tasks.size === 0 && this.#cause === undefined) this.stop();
+    } else if (message.kind === "reply") this.#tasks.onReply(message);
+    if (this.#phase === "draining" && this.#tasks.size === 0 && this.#cause === undefined) this.stop();
   }
 
   #register(slots: number): void {
     if (this.#phase !== "starting" || this.#cause !== undefined) return;
     [this.slots, this.#phase] = [slots, "working"];
     clearTimeout(this.#timer);
-    // Beats are counted, not timed, so that a pause of this process is not held against the worker.
+    // Heartbeats are counted, not timed, so that a pause of this process is not blamed on the worker.
     this.#timer = setInterval(() => {
-      if (++this.#missedBeats <= BEATS_PER_TIMEOUT) return;
-      this.#kill(`it was silent for ${Math.round(this.#beatMs * BEATS_PER_TIMEOUT) / 1000} s (failover-timeout)`);
-    }, this.#beatMs);
+      if (++this.#missedHeartbeats <= HEARTBEATS_PER_TIMEOUT) return;
+      this.#kill(
+        `it was silent for ${Math.round(this.#heartbeatMs * HEARTBEATS_PER_TIMEOUT) / 1000} s (failover-timeout)`,
+      );
+    }, this.#heartbeatMs);
     this.#events.ready();
   }
 
   #leave(): void {
     if (this.#phase !== "working") return;
-    this.#phase = "leaving";
+    this.#phase = "draining";
     this.#events.left();
   }
 
@@ -141,12 +131,11 @@ export class Child implements RemoteWorker {
     clearInterval(this.#timer);
     this.#leave();
     this.#phase = "ended";
-    for (const task of this.#tasks.values()) task.reject(new WorkerLost(how, { blameless: this.#stopping }));
-    this.#tasks.clear();
+    this.#tasks.rejectAll(new WorkerLost(how, { blameless: this.#stopping }));
     return how;
   }
 
-  /** A channel that is closed needs no word: the process's end follows. */
+  /** A closed channel is no error here: the process's exit follows. */
   #send(message: ToWorker): void {
     if (this.#process.connected) this.#process.send(message, () => {});
   }

@@ -1,13 +1,29 @@
 import { Worker as Thread } from "node:worker_threads";
 import { messageOf } from "../../protocol/errors.js";
-import type { Answer, Task, TaskRunner } from "../transport.js";
-import type { FromWorker, ToWorker } from "./messages.js";
+import { type Notice, type Reply, runTask, type Task, type TaskRunner } from "../transport.js";
+
+type Start = Readonly<{
+  kind: "start";
+  id: string;
+  slots: number;
+  heartbeatMs: number;
+  folder: string;
+  setup: unknown;
+}>;
+export type ToWorker = Start | Readonly<{ kind: "task"; task: Task } | { kind: "notice"; notice: Notice }>;
+
+export type FromWorker =
+  | Reply
+  | Readonly<{ kind: "ready"; slots: number }>
+  | Readonly<{ kind: "failed"; problem: string }>
+  | Readonly<{ kind: "heartbeat" }>
+  /** The worker was asked to stop, and wants no further tasks. */
+  | Readonly<{ kind: "draining" }>;
 
 type Opened = TaskRunner & { close(): Promise<void> };
-type Start = Extract<ToWorker, { kind: "start" }>;
 
 /**
- * It has a thread of its own, so that it also ends a worker that is stuck in a loop. An orphan gets another parent;
+ * Kills an orphaned worker from a thread of its own, so even one that is stuck in a loop. An orphan gets another parent;
  * on Windows it does not, but there Node's children end with it anyway.
  */
 const WATCHDOG = `
@@ -26,29 +42,18 @@ export function serveParent(open: (start: Start) => Promise<Opened>): void {
     } catch (error) {
       return send({ kind: "failed", problem: messageOf(error) });
     }
-    setInterval(() => send({ kind: "beat" }), message.beatMs);
+    setInterval(() => send({ kind: "heartbeat" }), message.heartbeatMs);
     send({ kind: "ready", slots: message.slots });
   };
   process.on("message", (message: ToWorker) => {
     if (message.kind === "start") void start(message);
     else if (message.kind === "notice") worker?.onNotice(message.notice);
-    else if (worker) run(worker, message.task);
+    else if (worker) void runTask(worker, message.task, send);
   });
   process.on("disconnect", () => void Promise.resolve(worker?.close()).finally(() => process.exit()));
   // Ctrl-C reaches the whole process group, and the server then stops its workers itself.
   process.on("SIGINT", () => {});
-  process.on("SIGTERM", () => (worker ? send({ kind: "leaving" }) : process.exit()));
-}
-
-function run(worker: TaskRunner, task: Task): void {
-  let left = task.jobs.length;
-  const answer = (answers: readonly Answer[]) => {
-    left -= answers.length;
-    send({ kind: "answers", task: task.id, answers, last: left === 0 });
-  };
-  void worker
-    .run(task, answer)
-    .then(() => left > 0 && send({ kind: "answers", task: task.id, answers: [], last: true }));
+  process.on("SIGTERM", () => (worker ? send({ kind: "draining" }) : process.exit()));
 }
 
 /** If the channel has closed, `disconnect` follows. */

@@ -3,25 +3,26 @@ import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { messageOf } from "../../protocol/errors.js";
 import { linkedController, onAbort } from "../../util/abort.js";
-import type { Transport, TransportEvents } from "../transport.js";
+import { Backoff } from "../../util/backoff.js";
+import type { Transport, TransportEvents, WorkerLog } from "../transport.js";
 import { Child, type ChildOptions } from "./child.js";
 
 const FIRST_RETRY_MS = 100;
-/** A worker that lives this long also ends the back-off. */
+/** A worker that lives this long resets the backoff. */
 const MAX_RETRY_MS = 10_000;
 
 export interface ProcessOptions extends ChildOptions {
   readonly workers: number;
-  /** It is removed at the start and at the end. */
+  /** For the workers' files. Removed at the start and at the end. */
   readonly folder: string;
-  readonly log: Record<"info" | "warn", (fields: object, message: string) => void>;
+  readonly log: WorkerLog;
 }
 
 /** Keeps a number of worker processes running on this machine. */
 export class ProcessTransport implements Transport {
   readonly #options: ProcessOptions;
   readonly #life = linkedController();
-  readonly #seats: Promise<void>[] = [];
+  readonly #supervisors: Promise<void>[] = [];
   /** Each resolves when a process has ended, and its files are gone. */
   readonly #children = new Set<Promise<void>>();
   #started = 0;
@@ -33,33 +34,34 @@ export class ProcessTransport implements Transport {
   /** Resolves when all have registered, and fails if one of the first cannot start. */
   async start(events: TransportEvents): Promise<void> {
     await remove(this.#options.folder);
-    const seat = () =>
-      new Promise<void>((ready, failed) => void this.#seats.push(this.#keepOne(events, ready, failed)));
-    await Promise.all(Array.from({ length: this.#options.workers }, seat));
+    const supervise = () =>
+      new Promise<void>((ready, failed) => void this.#supervisors.push(this.#supervise(events, ready, failed)));
+    await Promise.all(Array.from({ length: this.#options.workers }, supervise));
   }
 
   async close(): Promise<void> {
     this.#life.abort();
-    await Promise.all([...this.#seats, ...this.#children]);
+    await Promise.all([...this.#supervisors, ...this.#children]);
     await remove(this.#options.folder);
   }
 
-  async #keepOne(events: TransportEvents, ready: () => void, failed: (error: Error) => void): Promise<void> {
+  async #supervise(events: TransportEvents, ready: () => void, failed: (error: Error) => void): Promise<void> {
     const { signal } = this.#life;
-    for (let failures = 0; !signal.aborted; failures++) {
+    const backoff = new Backoff(FIRST_RETRY_MS, MAX_RETRY_MS);
+    while (!signal.aborted) {
       const worker = `process-${++this.#started}`;
-      const { how, livedMs } = await this.#live(worker, events, ready);
+      const { how, livedMs } = await this.#runChild(worker, events, ready);
       failed(new Error(`a worker could not start: ${how}`));
       if (signal.aborted) return;
-      if (livedMs >= MAX_RETRY_MS) failures = 0;
-      const retryMs = Math.min(FIRST_RETRY_MS * 2 ** failures, MAX_RETRY_MS);
+      if (livedMs >= MAX_RETRY_MS) backoff.reset();
+      const retryMs = backoff.nextMs();
       this.#options.log.warn({ worker, retryMs }, `a worker will be replaced: ${how}`);
       await sleep(retryMs, undefined, { signal }).catch(() => {});
     }
   }
 
   /** Resolves once the worker needs a replacement, which may be before it has ended. Never rejects. */
-  #live(id: string, events: TransportEvents, ready: () => void): Promise<{ how: string; livedMs: number }> {
+  #runChild(id: string, events: TransportEvents, ready: () => void): Promise<{ how: string; livedMs: number }> {
     const folder = join(this.#options.folder, id);
     let readyAt = Number.POSITIVE_INFINITY;
     const over = new Promise<string>((resolve) => {
@@ -74,13 +76,13 @@ export class ProcessTransport implements Transport {
         draining: () => resolve("it got SIGTERM, and is finishing its tasks"),
       });
       const stopListening = onAbort(this.#life.signal, () => child.stop());
-      const cleared = child.ended.then(async (how) => {
+      const removed = child.ended.then(async (how) => {
         stopListening();
         resolve(how);
         await remove(folder).catch(() => {});
-        this.#children.delete(cleared);
+        this.#children.delete(removed);
       });
-      this.#children.add(cleared);
+      this.#children.add(removed);
     });
     return over.catch(messageOf).then((how) => ({ how, livedMs: performance.now() - readyAt }));
   }

@@ -5,7 +5,7 @@ import { stringify } from "smol-toml";
 import { SECURITY_VARIABLE_NAMES } from "../../address/postgres-environment.js";
 import { allKinds } from "../../connectors/kit/kinds.js";
 import { expand, withoutVariables } from "../../connectors/kit/resolve-settings.js";
-import type { Handover } from "../../workers/kubernetes/manifests.js";
+import type { PodConfig } from "../../workers/kubernetes/manifests.js";
 import { type KubernetesSettings, readKubernetesSettings } from "../../workers/kubernetes/settings.js";
 import { type Configuration, workerConfiguration } from "../config/configure.js";
 import { SERVER_SETTINGS, type Settings } from "../config/settings.js";
@@ -18,7 +18,7 @@ export function kubernetesSettingsOf({ kubernetes, settings }: Configuration): K
 }
 
 /** What a pod needs to poll as this server would. `passEnv` names further variables. */
-export async function handoverOf(configuration: Configuration, passEnv: readonly string[]): Promise<Handover> {
+export async function podConfigOf(configuration: Configuration, passEnv: readonly string[]): Promise<PodConfig> {
   const unset = passEnv.find((name) => process.env[name] === undefined);
   if (unset) throw new Error(`kubernetes-scheduler.worker.pass-env names ${unset}, which is not set`);
   const env: NodeJS.ProcessEnv = { ...process.env, [MODULES]: modulesOf(configuration) };
@@ -29,7 +29,7 @@ export async function handoverOf(configuration: Configuration, passEnv: readonly
 
 /**
  * The variables that the configured connectors use, by name or as their fallbacks, and those that secure connections
- * to PostgreSQL. No other leaves the server unasked.
+ * to PostgreSQL. No other variable leaves the server unless `passEnv` names it.
  */
 export async function variableNames(configuration: Configuration, passEnv: readonly string[]): Promise<string[]> {
   const { connectors, settings } = configuration;
@@ -54,7 +54,7 @@ function configFileOf(configuration: Configuration): string {
 const literal = (value: unknown): unknown =>
   Array.isArray(value) ? value.map(literal) : typeof value === "string" ? withoutVariables(value) : value;
 
-/** In a variable, since the file's own would start at its folder in the pod, where no package is installed. */
+/** The modules go in a variable, since paths in the file would be resolved from its folder in the pod, where no package is installed. */
 function modulesOf({ settings, modulesDir }: Configuration): string {
   const pathOf = (module: string) => (module.startsWith("file:") ? fileURLToPath(module) : resolve(modulesDir, module));
   const isFile = (module: string) => /^\.|^file:|\.[cm]?[jt]s$/.test(module) && existsSync(pathOf(module));
