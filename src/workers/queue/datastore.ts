@@ -1,6 +1,6 @@
 import { createRequire } from "node:module";
 import type { Socket } from "node:net";
-import type { BackendClasses, IQueueBackend, Relay } from "bullmq";
+import type { BackendClasses, IQueueBackend, IRelayBackend } from "bullmq";
 import type { RedisOptions } from "ioredis";
 import { SERVER_CONTEXT } from "../../address/parameters.js";
 import { type PostgresAddress, parsePostgresUrl, showHosts } from "../../address/postgres.js";
@@ -13,11 +13,13 @@ import { onAbort } from "../../util/abort.js";
 const SCHEMA = "triggerware_queue";
 const PREFIX = "triggerware";
 const CONNECT_MS = 10_000;
+const RELAY_READER = { nodeId: "none", inboxMaxLength: 10_000 };
 
 /** BullMQ's classes, over connections that all their instances share. Pass each constructor `options`. */
 export interface Connection extends BackendClasses<IQueueBackend, unknown> {
   readonly options: { readonly connection: unknown; readonly prefix?: string };
-  openRelay(namespace: string): Relay<unknown>;
+  /** Reads BullMQ's relay without joining it. */
+  openRelay(namespace: string): IRelayBackend;
 }
 
 export interface Datastore {
@@ -52,7 +54,7 @@ export async function loadOptional<T>(name: string, neededFor: string, load: () 
 const loadBullmq = () => loadOptional("bullmq", "a queue to workers", () => import("bullmq"));
 
 async function onRedis(address: RedisAddress): Promise<Datastore> {
-  const { Relay, createRedisBackend, withBackend } = await loadBullmq();
+  const { createRedisBackend, createRedisRelayBackend, withBackend } = await loadBullmq();
   const { Redis } = await loadOptional("ioredis", "a queue on Redis", () => import("ioredis"));
   const { host, port, tls, tlsProfile, timeoutMs = CONNECT_MS } = address;
   const connect = async (life: AbortController) => {
@@ -76,15 +78,14 @@ async function onRedis(address: RedisAddress): Promise<Datastore> {
     connection.on("end", () => life.abort(new Error("the connection was closed")));
     await connection.connect();
     const options = { connection, prefix: PREFIX };
-    const openRelay = (namespace: string) => new Relay({ ...options, namespace });
+    const openRelay = (namespace: string) => createRedisRelayBackend({ ...options, ...RELAY_READER, namespace });
     return { ...withBackend(createRedisBackend), options, openRelay } as Connection;
   };
   return { description: `Redis at ${showHost(address)}`, connectMs: timeoutMs, connect };
 }
 
 async function onPostgres(address: PostgresAddress): Promise<Datastore> {
-  const { PostgresConnection, PostgresQueueBackend, Relay, createPostgresRelayBackend, withBackend } =
-    await loadBullmq();
+  const { PostgresConnection, PostgresQueueBackend, createPostgresRelayBackend, withBackend } = await loadBullmq();
   const { connectPostgres } = await import("../../address/postgres-connect.js");
   const connect = async (life: AbortController, queryTimeoutMs: number) => {
     const { signal } = life;
@@ -106,7 +107,7 @@ async function onPostgres(address: PostgresAddress): Promise<Datastore> {
     onAbort(signal, () => shared.close().catch(() => {}));
     await shared.waitUntilReady();
     const classes = withBackend((name, options) => new PostgresQueueBackend(shared, name, options as never, false));
-    const openRelay = (namespace: string) => new Relay({ connection, namespace, backend: createPostgresRelayBackend });
+    const openRelay = (namespace: string) => createPostgresRelayBackend({ connection, ...RELAY_READER, namespace });
     return { ...classes, options: { connection }, openRelay } as Connection;
   };
   const connectMs = Math.min(address.timeoutMs * address.hosts.length, 2 ** 30);

@@ -1,7 +1,7 @@
 import { hash, randomUUID } from "node:crypto";
 import { setTimeout as sleep } from "node:timers/promises";
 import { messageOf } from "../../protocol/errors.js";
-import { linkedController, onAbort, untilAborted } from "../../util/abort.js";
+import { linkedController, untilAborted } from "../../util/abort.js";
 import { Backoff } from "../../util/backoff.js";
 import type { WorkerLog } from "../transport.js";
 import { type Connection, type Datastore, loadDatastore } from "./datastore.js";
@@ -110,33 +110,29 @@ export class Membership {
       backoff.reset();
       if (performance.now() - this.#relayCheckedAt > (session.hasPeers ? RELAY_CHECK_MS : this.#options.timeoutMs)) {
         this.#relayCheckedAt = performance.now();
-        this.#checkRelay(connection, life.signal).catch(() => {});
+        this.#checkRelay(connection).catch(() => {});
       }
       await sleep(session.intervalMs, undefined, { signal: this.#closing.signal });
     }
   }
 
   /** The first release has no registration: its processes are nodes of BullMQ's relay, named after their role. */
-  async #checkRelay(connection: Connection, signal: AbortSignal): Promise<void> {
+  async #checkRelay(connection: Connection): Promise<void> {
     const { namespace, self } = this.#sessionOptions;
     const otherRole = self.role === "server" ? "worker" : "server";
-    const relay = connection.openRelay(namespace).on("error", () => {});
-    const close = () => relay.close().catch(() => {});
-    const stopListening = onAbort(signal, close);
+    const relay = connection.openRelay(namespace);
     try {
-      const nodes = await relay.getNodes();
-      // This node has just registered, which gives the time on the datastore's clock.
-      const now = Math.max(...nodes.map(({ registeredAt }) => registeredAt));
-      for (const { info, leaseUntil } of nodes) {
-        if (info.name !== `triggerware ${otherRole}s` || leaseUntil < now) continue;
+      await relay.waitUntilReady();
+      for (const { info, leaseUntil } of await relay.getNodes(0, -1)) {
+        if (info.name !== `triggerware ${otherRole}s` || leaseUntil < Date.now()) continue;
         this.#refuse(otherRole, `${info.host}-${info.pid}`, "an earlier release (protocol 1)");
+        if (otherRole === "worker") continue;
         // A server of that release answers this by logging that a worker has another version.
-        const greeting = { kind: "here", from: "none", format: 2, name: self.name, slots: self.slots };
-        if (otherRole === "server") await relay.publish("servers", greeting);
+        const greeting = JSON.stringify({ kind: "here", from: "none", format: 2, name: self.name, slots: self.slots });
+        await relay.publish("servers", greeting, { ts: Date.now(), retainMs: 0, maxSize: 2 ** 20 });
       }
     } finally {
-      stopListening();
-      await close();
+      await relay.close();
     }
   }
 

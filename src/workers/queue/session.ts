@@ -76,9 +76,9 @@ export class Session {
   id = "";
   readonly #connection: Connection;
   readonly #options: SessionOptions;
-  readonly #registry: Pick<Worker, "getNextJob" | "startStalledCheckTimer">;
+  readonly #registry: Pick<Worker, "getNextJob" | "startStalledCheckTimer" | "waitUntilReady">;
   readonly #queues = new Map<string, Queue>();
-  readonly #peers = new Map<string, { peer: Peer; listener: PeerListener; outbox: Batcher<Message> }>();
+  readonly #peers = new Map<string, { peer: Peer; listener?: PeerListener; outbox: Batcher<Message> }>();
   /** An older listing must never be applied after a newer one: it would have a live process's queues deleted. */
   readonly #listing = new Semaphore(1);
   /** Aborting it stops BullMQ's workers. */
@@ -131,16 +131,16 @@ export class Session {
     this.id = String(this.#registration.id);
     known.add(this.id);
     await this.#registration.updateData(self);
-    this.#worker(`${this.id}-messages`, async ({ data }) => {
+    const receive = async ({ data }: Job) => {
       for (const message of data.messages as Message[]) {
         if (message.kind === "left") await this.#listing.use(async () => this.#removePeer(data.from, message.why));
         else (await this.#listenerOf(data.from))?.onMessage(message);
       }
-    });
-    if (self.role === "worker") {
-      const run = async ({ data }: Job) => (await this.#listenerOf(data.from))?.onTask?.(data.task);
-      this.#worker(`${this.id}-tasks`, run, { concurrency: self.slots });
-    }
+    };
+    const run = async ({ data }: Job) => (await this.#listenerOf(data.from))?.onTask?.(data.task);
+    const workers = [this.#registry, this.#worker(`${this.id}-messages`, receive)];
+    if (self.role === "worker") workers.push(this.#worker(`${this.id}-tasks`, run, { concurrency: self.slots }));
+    await Promise.all(workers.map((worker) => worker.waitUntilReady()));
     await this.#refresh();
     await this.#registry.startStalledCheckTimer();
   }
@@ -233,6 +233,8 @@ export class Session {
       addTask: (task) => void add("tasks", { task }),
     };
     this.#options.known.add(id);
+    // Set first, since `onPeer` may already send.
+    this.#peers.set(id, { peer, outbox });
     this.#peers.set(id, { peer, outbox, listener: this.#options.onPeer(peer) });
   }
 
