@@ -1,24 +1,26 @@
 import { sql } from "kysely";
+import type { DeltaPart } from "../protocol/delta.js";
 import { ErrorCode, RpcError } from "../protocol/errors.js";
+import { deleteMatching, inputTable, type Rows, readPages, type Session, type StoredRow } from "./bulk.js";
 import type { Database, Tables } from "./format.js";
-import { type ChangedRows, readPages, type StoredRow } from "./pages.js";
-import { deleteMatching, given, type Session } from "./sets.js";
 
 const DELTAS = "triggerware_deltas";
 const ROWS = "triggerware_delta_rows";
 const PART_BYTES = 1 << 20;
-/** Unsent deltas are merged, however few they are, once those after the first hold more rows than it and than this. */
+/** Unsent deltas are merged, however few they are, once the later ones hold more rows than both the first and this. */
 const MAX_UNSENT_ROWS = 1_000_000;
 
-/** A delta is read along with its head if it has no more rows than this, and none is longer. */
-const FEW_ROWS = 20;
-const SHORT_ROW = 1000;
+/** A delta is read along with its header if it has no more rows than this, and none is longer. */
+const MAX_INLINE_ROWS = 20;
+const MAX_INLINE_ROW_BYTES = 1000;
 
-export type DeltaHead = Tables[typeof DELTAS];
-/** A small one has its `rows` with it. */
-export type StoredDelta = DeltaHead & { rows?: StoredRow[] | undefined };
+export type DeltaHeader = Tables[typeof DELTAS];
+/** A small delta has its `rows` inline. */
+export type StoredDelta = DeltaHeader & { rows?: StoredRow[] | undefined };
+/** A sequence number in the backlog of the trigger `owner`. */
+export type LogPosition = Record<"owner" | "after", number>;
 
-/** Where a trigger stands. Deltas up to `sent` may have reached a reader, and those up to `acknowledged` are gone. */
+/** A trigger's counters. Deltas up to `sent` may have reached a reader, and those up to `acknowledged` are gone. */
 export interface Progress {
   /** Counts the commits. It is 0 until there is a baseline. */
   readonly version: number;
@@ -27,72 +29,47 @@ export interface Progress {
   readonly acknowledged: number;
 }
 
-export async function addRows(session: Session, rows: readonly Tables[typeof ROWS][]): Promise<void> {
-  const columns = { owner: "bigint", seq: "bigint", place: "bigint", copies: "bigint", json: "text" } as const;
-  await insert(session, ROWS, columns, rows);
+/** The counters of a locked trigger, which its transaction changes and then writes back. */
+export type TriggerCounters = Record<keyof Progress | "number" | "epoch", number>;
+
+export function insertRows(session: Session, rows: readonly Tables[typeof ROWS][]): Promise<void> {
+  return insert(session, ROWS, ["owner", "seq", "place", "copies", "json"], rows);
 }
 
-export async function addDeltas(session: Session, heads: readonly DeltaHead[]): Promise<void> {
-  const columns = {
-    owner: "bigint",
-    seq: "bigint",
-    polled_at: "text",
-    initial: "bigint",
-    added: "bigint",
-    deleted: "bigint",
-  } as const;
-  if (heads.length > 0) await insert(session, DELTAS, columns, heads);
+export function insertHeaders(session: Session, headers: readonly DeltaHeader[]): Promise<void> {
+  return insert(session, DELTAS, ["owner", "seq", "polled_at", "initial", "added", "deleted"], headers);
 }
 
-async function insert<K extends string>(
-  session: Session,
-  table: keyof Tables,
-  columns: Record<K, "bigint" | "text">,
-  rows: readonly Record<NoInfer<K>, string | number>[],
-): Promise<void> {
-  const names = Object.keys(columns) as K[];
-  const values = given(
-    session,
-    columns,
-    rows.map((row) => names.map((name) => row[name])),
-  );
-  const list = sql.join(names.map((name) => sql.ref(name)));
-  await sql`insert into ${sql.table(table)} (${list}) select * from ${values}`.execute(session.database);
+async function insert<K extends string>(session: Session, table: keyof Tables, names: readonly K[], rows: Rows<K>) {
+  if (rows.length === 0) return;
+  await sql`insert into ${sql.table(table)} (${sql.join(names.map((name) => sql.ref(name)))})
+    select * from ${inputTable(session, names, rows)}`.execute(session.database);
 }
 
 export async function removeDeltas(session: Session, ranges: readonly Record<"owner" | "first" | "last", number>[]) {
   if (ranges.length === 0) return;
-  const columns = { owner: "bigint", first: "bigint", last: "bigint" } as const;
-  const rows = given(
-    session,
-    columns,
-    ranges.map(({ owner, first, last }) => [owner, first, last]),
-  );
-  const match = sql`stored.owner = given.owner and stored.seq between given.first and given.last`;
+  const rows = inputTable(session, ["owner", "first", "last"], ranges);
+  const match = sql`stored.owner = input.owner and stored.seq between input.first and input.last`;
   for (const table of [ROWS, DELTAS] as const) await deleteMatching(session, table, rows, match);
 }
 
-/** For each, its first delta after that number, if there is one. */
-export async function firstDeltas(session: Session, wanted: readonly Record<"owner" | "after", number>[]) {
+/** For each position, its trigger's first delta after it, if there is one. */
+export async function firstDeltas(session: Session, positions: readonly LogPosition[]) {
   const found: (StoredDelta | undefined)[] = [];
-  if (wanted.length === 0) return found;
-  const columns = { at: "bigint", owner: "bigint", after: "bigint" } as const;
-  const rows = given(
-    session,
-    columns,
-    wanted.map(({ owner, after }, at) => [at, owner, after]),
-  );
-  type Joined = DeltaHead & { at: number; copies: number | null; json: string | null };
-  const joined = await sql<Joined>`select given.at, head.*, part.copies,
-      case when octet_length(part."json") <= ${sql.lit(SHORT_ROW)} then part."json" end as "json"
-    from ${rows} cross join triggerware_deltas as head
-    left join triggerware_delta_rows as part on part.owner = head.owner
-      and part.seq = case when head.added + head.deleted <= ${sql.lit(FEW_ROWS)} then head.seq end
-    where head.owner = given.owner
-      and head.seq = (select min(seq) from triggerware_deltas where owner = given.owner and seq > given.after)
-    order by given.at, part.place`.execute(session.database);
-  for (const { at, copies, json, ...head } of joined.rows) {
-    const delta = found[at] ?? { ...head, rows: [] };
+  if (positions.length === 0) return found;
+  const indexed = positions.map((position, at) => ({ ...position, at }));
+  const rows = inputTable(session, ["at", "owner", "after"], indexed);
+  type Joined = DeltaHeader & { at: number; copies: number | null; json: string | null };
+  const joined = await sql<Joined>`select input.at, header.*, part.copies,
+      case when octet_length(part."json") <= ${sql.lit(MAX_INLINE_ROW_BYTES)} then part."json" end as "json"
+    from ${rows} cross join triggerware_deltas as header
+    left join triggerware_delta_rows as part on part.owner = header.owner
+      and part.seq = case when header.added + header.deleted <= ${sql.lit(MAX_INLINE_ROWS)} then header.seq end
+    where header.owner = input.owner
+      and header.seq = (select min(seq) from triggerware_deltas where owner = input.owner and seq > input.after)
+    order by input.at, part.place`.execute(session.database);
+  for (const { at, copies, json, ...header } of joined.rows) {
+    const delta = found[at] ?? { ...header, rows: [] };
     found[at] = delta;
     if (json === null || copies === null) delta.rows = undefined;
     else delta.rows?.push({ json, copies });
@@ -101,79 +78,72 @@ export async function firstDeltas(session: Session, wanted: readonly Record<"own
 }
 
 /** Throws, rather than ending early, if the delta is removed meanwhile. */
-export async function* readDelta(database: Database, head: StoredDelta): AsyncGenerator<ChangedRows> {
-  const { owner, seq } = head;
-  let left = head.added + head.deleted;
-  if (left === 0) return;
+export async function* readDelta(database: Database, header: StoredDelta): AsyncGenerator<DeltaPart> {
+  const { owner, seq } = header;
+  let remaining = header.added + header.deleted;
+  if (remaining === 0) return;
   let part = { added: [] as string[], deleted: [] as string[] };
   let bytes = 0;
   const selection = () => database.selectFrom(ROWS).where("owner", "=", owner).where("seq", "=", seq);
-  for await (const page of head.rows ? [head.rows] : readPages(selection(), "place")) {
+  for await (const page of header.rows ? [header.rows] : readPages(selection(), "place")) {
     for (const { json, copies } of page) {
       for (let copy = Math.abs(copies); copy > 0; copy--) {
         part[copies > 0 ? "added" : "deleted"].push(json);
         bytes += json.length;
-        if (--left > 0 && bytes < PART_BYTES) continue;
+        if (--remaining > 0 && bytes < PART_BYTES) continue;
         yield part;
         [part, bytes] = [{ added: [], deleted: [] }, 0];
       }
     }
   }
-  if (left !== 0) throw new RpcError(ErrorCode.store, `delta ${seq} is no longer in the store`);
+  if (remaining !== 0) throw new RpcError(ErrorCode.store, `delta ${seq} is no longer in the store`);
 }
 
 /** Merges the unsent deltas of the backlogs that are over their limits, and sets their `last`. A limit of 1 merges all. */
-export async function boundBacklogs(
-  session: Session,
-  limits: ReadonlyMap<Omit<Progress, "last"> & Record<"number" | "last", number>, number>,
-) {
+export async function compact(session: Session, limits: ReadonlyMap<TriggerCounters, number>): Promise<void> {
   const unsent = [...limits].filter(([{ last, sent }]) => last - sent >= 2);
   if (unsent.length === 0) return;
-  const rows = given(
-    session,
-    { owner: "bigint", sent: "bigint" },
-    unsent.map(([{ number, sent }]) => [number, sent]),
-  );
-  const large = await sql<{ owner: number }>`select given.owner from ${rows} where ${sql.lit(MAX_UNSENT_ROWS)} <
-    (select sum(added + deleted) from triggerware_deltas where owner = given.owner and seq > given.sent + 1)`.execute(
-    session.database,
-  );
+  const states = unsent.map(([state]) => state);
+  const rows = inputTable(session, ["number", "sent"], states);
+  const large = await sql<{ owner: number }>`select input.number as owner from ${rows}
+    where ${sql.lit(MAX_UNSENT_ROWS)} < (select sum(added + deleted) from triggerware_deltas
+      where owner = input.number and seq > input.sent + 1)`.execute(session.database);
   const isLarge = new Set(large.rows.map(({ owner }) => owner));
   for (const [state, limit] of unsent) {
     if (state.last - state.acknowledged <= limit && !isLarge.has(state.number)) continue;
-    state.last = await boundBacklog(session, state.number, state, limit);
+    state.last = await compactOne(session, state.number, state, limit);
   }
 }
 
-/** Returns its last sequence number afterwards. */
-async function boundBacklog(session: Session, owner: number, progress: Progress, limit: number): Promise<number> {
+/** Returns the backlog's last sequence number afterwards. */
+async function compactOne(session: Session, owner: number, progress: Progress, limit: number): Promise<number> {
   const { last, sent, acknowledged } = progress;
   if (last - sent < 2) return last;
-  const heads = session.database.selectFrom(DELTAS).where("owner", "=", owner);
-  const first = await heads
+  const headers = session.database.selectFrom(DELTAS).where("owner", "=", owner);
+  const first = await headers
     .where("seq", "=", sent + 1)
     .selectAll()
     .executeTakeFirstOrThrow();
   // A reader may skip an initial report, so the changes after an empty one are not made a part of it.
   if (first.initial && first.added === 0 && limit > 1) {
-    return boundBacklog(session, owner, { ...progress, sent: first.seq }, limit);
+    return compactOne(session, owner, { ...progress, sent: first.seq }, limit);
   }
   if (last - acknowledged <= limit) {
-    const { rows } = await heads
+    const { rows } = await headers
       .where("seq", ">", first.seq)
       .select(sql<number>`cast(sum(added + deleted) as bigint)`.as("rows"))
       .executeTakeFirstOrThrow();
     if (rows <= Math.max(MAX_UNSENT_ROWS, first.added + first.deleted)) return last;
   }
-  const newest = await heads.where("seq", "=", last).select("polled_at").executeTakeFirstOrThrow();
+  const newest = await headers.where("seq", "=", last).select("polled_at").executeTakeFirstOrThrow();
   return merge(session, { ...first, ...newest }, last);
 }
 
-/** Puts the net effect of the deltas from `head.seq` to `last` in their place: one delta, or none. */
-async function merge(session: Session, head: DeltaHead, last: number): Promise<number> {
+/** Replaces the deltas from `header.seq` to `last` by their net change: one delta, or none. */
+async function merge(session: Session, header: DeltaHeader, last: number): Promise<number> {
   const { database: transaction } = session;
-  const { owner, seq } = head;
-  const spare = last + 1;
+  const { owner, seq } = header;
+  const scratchSeq = last + 1;
   const net = sql<number>`sum(copies)`;
   const place = sql<number>`row_number() over (order by ${net} > 0, min(seq), min(place), "json")`;
   await transaction
@@ -182,7 +152,7 @@ async function merge(session: Session, head: DeltaHead, last: number): Promise<n
     .expression(
       transaction
         .selectFrom(ROWS)
-        .select(["owner", sql.lit(spare).as("spare"), place.as("new_place"), net.as("net"), "json"])
+        .select(["owner", sql.lit(scratchSeq).as("scratch"), place.as("new_place"), net.as("net"), "json"])
         .where("owner", "=", owner)
         .where("seq", ">=", seq)
         .groupBy(["owner", "json"])
@@ -190,7 +160,7 @@ async function merge(session: Session, head: DeltaHead, last: number): Promise<n
     )
     .execute();
   await removeDeltas(session, [{ owner, first: seq, last }]);
-  await transaction.updateTable(ROWS).set({ seq }).where("owner", "=", owner).where("seq", "=", spare).execute();
+  await transaction.updateTable(ROWS).set({ seq }).where("owner", "=", owner).where("seq", "=", scratchSeq).execute();
 
   const total = (side: string) =>
     sql<number>`cast(coalesce(sum(abs(copies)) filter (where copies ${sql.raw(side)} 0), 0) as bigint)`;
@@ -200,7 +170,7 @@ async function merge(session: Session, head: DeltaHead, last: number): Promise<n
     .where("owner", "=", owner)
     .where("seq", "=", seq)
     .executeTakeFirstOrThrow();
-  if (counts.added + counts.deleted === 0 && !head.initial) return seq - 1;
-  await addDeltas(session, [{ ...head, ...counts }]);
+  if (counts.added + counts.deleted === 0 && !header.initial) return seq - 1;
+  await insertHeaders(session, [{ ...header, ...counts }]);
   return seq;
 }

@@ -3,11 +3,11 @@ import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { messageOf } from "../protocol/errors.js";
 
-/** A server that was just killed keeps its lock until the system has taken its process apart. */
+/** A server that was just killed keeps its lock until the system has cleaned up its process. */
 const LOCK_WAIT_MS = 2000;
 const LOCK_RETRY_MS = 25;
 
-/** Makes the file, unless it exists, and leaves it to its owner alone. Closing a file drops the process's locks on it, so one that exists is not opened. */
+/** Creates the file if absent, and makes it private. An existing file is not opened: closing it would drop our locks. */
 export async function createPrivateFile(path: string, text = ""): Promise<void> {
   await writeFile(path, text, { flag: "wx", mode: 0o600, flush: true }).catch((error: NodeJS.ErrnoException) => {
     if (error.code !== "EEXIST") throw error;
@@ -16,7 +16,7 @@ export async function createPrivateFile(path: string, text = ""): Promise<void> 
 }
 
 /**
- * Takes the data directory for this server, and clears what a killed one left there. Returns the function that frees it.
+ * Locks the data directory for this server, and clears what a killed one left there. Returns the function that unlocks it.
  * The lock is the operating system's, taken through SQLite, so it ends with the process however that ends.
  */
 export async function claimDataDir(dataDir: string): Promise<() => Promise<void>> {
@@ -47,7 +47,7 @@ export async function claimDataDir(dataDir: string): Promise<() => Promise<void>
   };
 }
 
-/** Only what the engine makes, since the directory may also hold the operator's own files. */
+/** Removes only the engine's folders, since the directory may also hold the operator's own files. */
 async function clearWorkFolders(dataDir: string): Promise<void> {
   const clear = async (path: string) => {
     const isOurs = (await readdir(path)).every((entry) => entry === "scratch" || entry === "spill");

@@ -14,7 +14,7 @@ export class NameTaken extends RpcError {
   }
 }
 
-/** Another poll was ordered in the place of this one. Nothing was written. */
+/** The poll's epoch is over: a later poll job has replaced it. Nothing was written. */
 export class Superseded extends RpcError {
   constructor() {
     super(ErrorCode.store, "the poll was given up for a later one");

@@ -1,7 +1,6 @@
 import { randomUUID } from "node:crypto";
 import { type ColumnDefinitionBuilder, type Generated, type Kysely, sql } from "kysely";
 import { ErrorCode, RpcError } from "../protocol/errors.js";
-import type { Backend } from "./driver.js";
 
 /** The newest format. docs/store.md says what each column means. */
 export interface Tables {
@@ -34,14 +33,15 @@ export interface Tables {
     deleted: number;
   };
   triggerware_delta_rows: { owner: number; seq: number; place: number; copies: number; json: string };
-  // The rest are in PostgreSQL only.
+  // These two exist in PostgreSQL only. A duty is a lease: `owner` is the trigger's number, and `keeper` its server.
   triggerware_servers: { id: string; pid: number; expires: Date; report: string | null };
   triggerware_duties: { owner: number; keeper: string | null; home: string | null; attachments: Generated<number> };
 }
 
 export type Database = Kysely<Tables>;
+export type DatabaseKind = "sqlite" | "postgres";
 
-type Migration = (database: Database, kind: Backend["kind"]) => Promise<void>;
+type Migration = (database: Database, kind: DatabaseKind) => Promise<void>;
 
 const required = (column: ColumnDefinitionBuilder) => column.notNull();
 
@@ -119,7 +119,7 @@ const addWorkersAndServers: Migration = async (database, kind) => {
   for (const step of steps) await step.execute();
   if (kind !== "postgres") return;
   const shared = [
-    // Unnamed polled queries now take numbers too.
+    // Unnamed polled queries use up trigger numbers too.
     triggers.alterColumn("number", (column) => column.setDataType("bigint")),
     ...["baseline_rows", "deltas", "delta_rows"].map((table) =>
       schema.alterTable(`triggerware_${table}`).alterColumn("owner", (column) => column.setDataType("bigint")),
@@ -146,7 +146,7 @@ const addWorkersAndServers: Migration = async (database, kind) => {
   for (const step of shared) await step.execute();
 };
 
-/** The one at index `n` turns format `n` into `n + 1`. A released one never changes. */
+/** The migration at index `n` turns format `n` into `n + 1`. A released migration never changes. */
 const MIGRATIONS: readonly Migration[] = [createTables, addWorkersAndServers];
 
 /** Any number that other programs are unlikely to lock. */
@@ -156,7 +156,7 @@ const MIGRATION_LOCK = 7_452_210_001;
  * Brings the store to the newest format in one transaction, which Kysely's own migrator does not do on SQLite. A store
  * that is up to date, or too new, is not written to.
  */
-export async function migrate(reader: Database, writer: Database, kind: Backend["kind"]): Promise<void> {
+export async function migrate(reader: Database, writer: Database, kind: DatabaseKind): Promise<void> {
   if ((await formatOf(reader, kind)) === MIGRATIONS.length) return;
   await writer.transaction().execute(async (transaction) => {
     if (kind === "postgres") await prepareForPostgres(transaction);
@@ -170,6 +170,12 @@ export async function migrate(reader: Database, writer: Database, kind: Backend[
   });
 }
 
+export async function readStoreId(database: Database, kind: DatabaseKind): Promise<string> {
+  const oid = sql`(select oid from pg_catalog.pg_database where datname = current_database())`;
+  const id = kind === "postgres" ? sql<string>`id || '-' || ${oid}` : sql<string>`id`;
+  return (await database.selectFrom("triggerware_store").select(id.as("id")).executeTakeFirstOrThrow()).id;
+}
+
 async function prepareForPostgres(transaction: Database): Promise<void> {
   const { rows } = await sql<{ encoding: string }>`select current_setting('server_encoding') as encoding,
     pg_advisory_xact_lock(${sql.lit(MIGRATION_LOCK)})`.execute(transaction);
@@ -178,8 +184,8 @@ async function prepareForPostgres(transaction: Database): Promise<void> {
   throw new RpcError(ErrorCode.store, `the store's database must have the encoding UTF8, not ${encoding}`);
 }
 
-/** 0 for an empty store. */
-async function formatOf(database: Database, kind: Backend["kind"]): Promise<number> {
+/** The store's format version, which is 0 for an empty store. */
+async function formatOf(database: Database, kind: DatabaseKind): Promise<number> {
   const exists =
     kind === "postgres"
       ? sql`select 1 from pg_catalog.pg_class where relname = 'triggerware_format' and pg_table_is_visible(oid)`

@@ -8,14 +8,14 @@ import { ErrorCode, messageOf, RpcError } from "../protocol/errors.js";
 import { Semaphore } from "../util/semaphore.js";
 import { type Backend, type Lease, WRITER_NAME } from "./driver.js";
 
-const CONNECTIONS = 4;
-const CONNECT_MS = 10_000;
-const IDLE_MS = 10_000;
-const CLOSE_MS = 200;
+const POOL_SIZE = 4;
+const CONNECT_TIMEOUT_MS = 10_000;
+const IDLE_TIMEOUT_MS = 10_000;
+const CLOSE_TIMEOUT_MS = 200;
 /** After this long with no answer, the connection counts as lost. */
-const ANSWER_MS = { read: 15_000, write: 600_000 };
-/** A transaction that waits for its rows shows this often that its process is not frozen. */
-const SIGN_OF_LIFE_MS = 200;
+const QUERY_TIMEOUT_MS = { read: 15_000, write: 600_000 };
+/** A transaction that waits for its rows sends an empty statement this often, to show that its process is not frozen. */
+const KEEPALIVE_MS = 200;
 
 /** A writer that has vanished must not hold its trigger's lock for ever. */
 const BEGIN = `BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL idle_in_transaction_session_timeout = '2min';
@@ -26,7 +26,7 @@ const types = new pg.TypeOverrides();
 types.setTypeParser(pg.types.builtins.INT8, Number);
 
 export async function openPostgres(url: string): Promise<Backend> {
-  const defaults = { applicationName: "triggerware store", timeoutMs: CONNECT_MS };
+  const defaults = { applicationName: "triggerware store", timeoutMs: CONNECT_TIMEOUT_MS };
   const address = await parsePostgresUrl(url, SERVER_CONTEXT, defaults).catch((error) => {
     throw new RpcError(ErrorCode.store, `cannot use the store: ${messageOf(error)}`);
   });
@@ -34,8 +34,8 @@ export async function openPostgres(url: string): Promise<Backend> {
   const closed = new AbortController();
   setMaxListeners(0, closed.signal);
 
-  async function connect(use: keyof typeof ANSWER_MS): Promise<pg.Client> {
-    const options = { signal: closed.signal, config: { types, query_timeout: ANSWER_MS[use] } };
+  async function connect(use: keyof typeof QUERY_TIMEOUT_MS): Promise<pg.Client> {
+    const options = { signal: closed.signal, config: { types, query_timeout: QUERY_TIMEOUT_MS[use] } };
     const { client } = await connectPostgres(address, options).catch((error) => {
       throw new Error(`cannot connect to ${showHosts(address)}: ${messageOf(error)}`);
     });
@@ -52,15 +52,12 @@ export async function openPostgres(url: string): Promise<Backend> {
       createIntrospector: (database) => new PostgresIntrospector(database),
     },
     begin: BEGIN,
-    lease: (use) => pools[use].lease(),
-    async listen(channel, hear, lost) {
-      const client = await connect("read").catch((error) => {
-        lost();
-        throw error;
-      });
+    lease: (use) => pools[use].acquire(),
+    async listen(channel, onMessage, onLost) {
+      const client = await connect("read");
       const close = () => void client.end().catch(() => {});
-      client.on("notification", ({ payload = "" }) => hear(payload));
-      client.once("error", lost).once("end", lost);
+      client.on("notification", ({ payload = "" }) => onMessage(payload));
+      client.once("error", onLost).once("end", onLost);
       try {
         await client.query(`LISTEN ${pg.escapeIdentifier(channel)}`);
       } catch (error) {
@@ -71,11 +68,11 @@ export async function openPostgres(url: string): Promise<Backend> {
     },
     async close() {
       closed.abort(new Error("the store is closed"));
-      const cut = setTimeout(() => {
+      const forceClose = setTimeout(() => {
         for (const client of clients) client.connection.stream.destroy();
-      }, CLOSE_MS);
+      }, CLOSE_TIMEOUT_MS);
       await Promise.all([pools.read.close(), pools.write.close()]);
-      cut.unref();
+      forceClose.unref();
     },
   };
 }
@@ -83,10 +80,10 @@ export async function openPostgres(url: string): Promise<Backend> {
 /** Connections that are opened on demand, and closed when idle. `pg.Pool` cannot try several hosts. */
 class Pool {
   readonly #connect: () => Promise<pg.Client>;
-  readonly #slots = new Semaphore(CONNECTIONS);
-  /** Each has the timer that closes it. */
+  readonly #slots = new Semaphore(POOL_SIZE);
+  /** The idle connections, each with the timer that closes it. */
   readonly #idle = new Map<pg.Client, NodeJS.Timeout>();
-  readonly #leases = new Set<Promise<void>>();
+  readonly #checkouts = new Set<Promise<void>>();
   readonly #discarded = new WeakSet<pg.Client>();
   #closed = false;
 
@@ -94,33 +91,31 @@ class Pool {
     this.#connect = connect;
   }
 
-  lease(): Promise<Lease> {
+  acquire(): Promise<Lease> {
     return new Promise((resolve, reject) => {
-      const lend = async () => {
-        const client = await this.#acquire();
-        const failed = await new Promise<boolean>((release) => resolve(leaseOf(client, release)));
+      const checkOut = async () => {
+        const client = await this.#idleOrNew();
+        const failed = await new Promise<boolean>((release) => resolve(pooled(client, release)));
         if (failed || this.#closed || this.#discarded.has(client)) return this.#discard(client);
-        this.#idle.set(
-          client,
-          setTimeout(() => this.#discard(client), IDLE_MS),
-        );
+        const timer = setTimeout(() => this.#discard(client), IDLE_TIMEOUT_MS);
+        this.#idle.set(client, timer);
       };
-      const held: Promise<void> = this.#slots
-        .use(lend)
+      const checkout: Promise<void> = this.#slots
+        .use(checkOut)
         .catch(reject)
-        .finally(() => this.#leases.delete(held));
-      this.#leases.add(held);
+        .finally(() => this.#checkouts.delete(checkout));
+      this.#checkouts.add(checkout);
     });
   }
 
-  /** Resolves once every lease has been released. */
+  /** Resolves once every connection has been released. */
   async close(): Promise<void> {
     this.#closed = true;
     for (const client of this.#idle.keys()) this.#discard(client);
-    await Promise.all(this.#leases);
+    await Promise.all(this.#checkouts);
   }
 
-  async #acquire(): Promise<pg.Client> {
+  async #idleOrNew(): Promise<pg.Client> {
     const idle = [...this.#idle.keys()].at(-1);
     if (idle) {
       this.#removeIdle(idle);
@@ -144,11 +139,11 @@ class Pool {
 }
 
 /** A connection is not used again after any failure. Closing it is what rolls its transaction back. */
-function leaseOf(client: pg.Client, release: (failed: boolean) => void): Lease {
+function pooled(client: pg.Client, release: (failed: boolean) => void): Lease {
   let failure: unknown;
-  let idle: NodeJS.Timeout | undefined;
-  let sign: Promise<unknown> | undefined;
-  let [inTransaction, wanted] = [false, false];
+  let timer: NodeJS.Timeout | undefined;
+  let keepalive: Promise<unknown> | undefined;
+  let [inTransaction, busy] = [false, false];
   const run = async (sql: string, parameters: readonly unknown[]) => {
     if (failure) throw failure;
     try {
@@ -158,25 +153,25 @@ function leaseOf(client: pg.Client, release: (failed: boolean) => void): Lease {
       throw error;
     }
   };
-  const rest = () => {
-    if (!inTransaction || wanted) return;
-    idle = setTimeout(() => {
-      sign = run("SELECT", []).then(rest, () => {});
-    }, SIGN_OF_LIFE_MS);
+  const scheduleKeepalive = () => {
+    if (!inTransaction || busy) return;
+    timer = setTimeout(() => {
+      keepalive = run("SELECT", []).then(scheduleKeepalive, () => {});
+    }, KEEPALIVE_MS);
   };
   return {
     async query(sql, parameters) {
-      wanted = true;
-      clearTimeout(idle);
-      if (sign) await sign;
+      busy = true;
+      clearTimeout(timer);
+      if (keepalive) await keepalive;
       const rows = await run(sql, parameters);
       inTransaction = sql === BEGIN || (inTransaction && sql !== "COMMIT" && sql !== "ROLLBACK");
-      wanted = false;
-      rest();
+      busy = false;
+      scheduleKeepalive();
       return rows;
     },
     release() {
-      clearTimeout(idle);
+      clearTimeout(timer);
       release(failure !== undefined);
     },
   };

@@ -1,19 +1,10 @@
 import { sql } from "kysely";
-import {
-  addDeltas,
-  addRows,
-  boundBacklogs,
-  type DeltaHead,
-  firstDeltas,
-  type Progress,
-  removeDeltas,
-  type StoredDelta,
-} from "./backlog.js";
+import type { DeltaPart } from "../protocol/delta.js";
+import type { DeltaHeader, Progress, StoredDelta, TriggerCounters } from "./backlog.js";
+import * as backlog from "./backlog.js";
 import { changeBaselines } from "./baseline.js";
+import { inputTable, type Session, WriteBuffer } from "./bulk.js";
 import { StaleBaseline, Superseded } from "./errors.js";
-import type { ChangedRows } from "./pages.js";
-import type { Roster } from "./roster.js";
-import { Batch, given, type Session } from "./sets.js";
 
 /** What one poll found. */
 export interface Commit {
@@ -22,183 +13,153 @@ export interface Commit {
   readonly version: number;
   readonly time: Date;
   /** Deletions first. */
-  readonly changes: AsyncIterable<ChangedRows> | Iterable<ChangedRows>;
-  /** The same by their SHA-256. In that order many rows are written several times as fast to the baseline's index. */
-  readonly sorted?: AsyncIterable<ChangedRows> | undefined;
+  readonly changes: AsyncIterable<DeltaPart> | Iterable<DeltaPart>;
+  /** `changes` in SHA-256 order, in which many rows are written to the baseline's index several times as fast. */
+  readonly sorted?: AsyncIterable<DeltaPart> | undefined;
   /** What is added to the backlog: the changes, a delta with no rows, or nothing. */
   readonly report: "changes" | "empty" | "nothing";
   readonly maxBacklog: number;
-  /** The last number that the caller has sent. A store that has lost commits, as in a failover, must not give it again. */
+  /** The last sequence number sent. A store that has lost commits, as in a failover, must not use it again. */
   readonly sent: number;
 }
 
-/** A write that moves a trigger on. `Store` says what each does. */
-export type Step = Readonly<{ number: number }> &
+/** A write to a trigger's counters, baseline or backlog. The methods of `Store` describe each kind. */
+export type Write = Readonly<{ number: number }> &
   Readonly<
     | { kind: "fence" }
     | { kind: "commit"; commit: Commit }
-    | { kind: "acknowledge"; seq: number }
-    | { kind: "discard"; seq: number }
-    | { kind: "take"; seq: number }
+    | { kind: "acknowledge" | "discard" | "dispatch"; seq: number }
   >;
 
-export interface Stepped {
+export interface WriteResult {
   /** After the whole transaction. */
   readonly progress: Progress;
   readonly epoch: number;
   readonly delta: StoredDelta | undefined;
 }
 
-type State = { -readonly [K in keyof Progress]: number } & { number: number; epoch: number };
-/** A step whose trigger is locked, and what has come of it. */
-type Work<K extends Step["kind"] = Step["kind"]> = {
-  readonly step: Extract<Step, { kind: K }>;
-  readonly state: State;
-  refusal?: Error;
+/** An error if the write was refused. Undefined if its trigger is gone or, without `waitForLocks`, is locked. */
+export type Outcome = WriteResult | Error | undefined;
+
+const COUNTERS = ["epoch", "version", "last", "sent", "acknowledged"] as const;
+
+/** A write whose trigger is locked, and its outcome so far. */
+type LockedWrite<K extends Write["kind"] = Write["kind"]> = {
+  readonly write: Write & { kind: K };
+  readonly state: TriggerCounters;
+  error?: Error;
   delta?: StoredDelta | undefined;
 };
 
-/**
- * Carries out steps of any triggers in a transaction, with as many statements for a thousand as for one. An outcome is
- * an error if that step was refused, and undefined if its trigger is gone or, unless it `waits`, is locked by another.
- */
-export async function runSteps(
-  session: Session,
-  roster: Roster | undefined,
-  steps: readonly Step[],
-  waits: boolean,
-): Promise<(Stepped | Error | undefined)[]> {
-  const before = await lock(session, [...new Set(steps.map(({ number }) => number))], waits);
+/** Applies writes of any triggers in a transaction, with as many statements for a thousand as for one. */
+export async function applyWrites(session: Session, writes: readonly Write[], waitForLocks: boolean) {
+  const before = await lock(session, writes, waitForLocks);
   const states = new Map(before.map((state) => [state.number, { ...state }]));
-  const works = steps.map((step): Work | undefined => {
-    const state = states.get(step.number);
-    return state && { step, state };
+  const entries = writes.map((write): LockedWrite | undefined => {
+    const state = states.get(write.number);
+    return state && { write, state };
   });
-  const of = <K extends Step["kind"]>(...kinds: K[]) =>
-    works.filter((work): work is Work & Work<K> => kinds.some((kind) => kind === work?.step.kind));
+  const ofKind = <K extends Write["kind"]>(...kinds: K[]) =>
+    entries.filter((entry): entry is LockedWrite & LockedWrite<K> => kinds.some((kind) => kind === entry?.write.kind));
 
-  await fence(session, roster, of("fence"));
-  await remove(session, of("acknowledge", "discard"));
-  await commit(session, of("commit"));
-  await take(session, of("take"));
-  await save(session, before, states);
-  return works.map((work) => {
-    if (!work || work.refusal) return work?.refusal;
-    const { version, last, sent, acknowledged, epoch } = work.state;
-    return { progress: { version, last, sent, acknowledged }, epoch, delta: work.delta };
+  await fence(session, ofKind("fence"));
+  await remove(session, ofKind("acknowledge", "discard"));
+  await commit(session, ofKind("commit"));
+  await dispatch(session, ofKind("dispatch"));
+  await save(session, before, [...states.values()]);
+  return entries.map((entry): Outcome => {
+    if (!entry || entry.error) return entry?.error;
+    const { version, last, sent, acknowledged, epoch } = entry.state;
+    return { progress: { version, last, sent, acknowledged }, epoch, delta: entry.delta };
   });
 }
 
-/** Every transaction on a trigger first locks its row, so they take turns. SQLite has one writer anyway. */
-async function lock(session: Session, numbers: readonly number[], waits: boolean): Promise<State[]> {
-  const wanted = given(
-    session,
-    { owner: "bigint" },
-    numbers.map((number) => [number]),
-  );
-  const locking = session.kind === "sqlite" ? "" : `for no key update of stored${waits ? "" : " skip locked"}`;
-  const statement = sql<State>`select number, epoch, version, last_seq as last, sent_seq as sent,
-    acknowledged_seq as acknowledged from ${wanted} join triggerware_triggers as stored on number = owner ${sql.raw(locking)}`;
+/** Every transaction on a trigger first locks its row, which serializes them. SQLite has one writer anyway. */
+async function lock(session: Session, writes: readonly Write[], waitForLocks: boolean) {
+  const distinct = new Map(writes.map((write) => [write.number, { owner: write.number }]));
+  const input = inputTable(session, ["owner"], [...distinct.values()]);
+  const locking = session.kind === "sqlite" ? "" : `for no key update of stored${waitForLocks ? "" : " skip locked"}`;
+  const statement = sql<TriggerCounters>`select number, epoch, version, last_seq as last, sent_seq as sent,
+    acknowledged_seq as acknowledged from ${input} join triggerware_triggers as stored on number = owner ${sql.raw(locking)}`;
   return (await statement.execute(session.database)).rows;
 }
 
-async function save(session: Session, before: readonly State[], states: ReadonlyMap<number, State>): Promise<void> {
-  const tuple = (state: State) => [
-    state.number,
-    state.epoch,
-    state.version,
-    state.last,
-    state.sent,
-    state.acknowledged,
-  ];
-  const rows = before.flatMap((old) => {
-    const row = tuple(states.get(old.number) ?? old);
-    return tuple(old).some((value, at) => value !== row[at]) ? [row] : [];
-  });
-  if (rows.length === 0) return;
-  const columns = {
-    owner: "bigint",
-    epoch: "bigint",
-    version: "bigint",
-    last: "bigint",
-    sent: "bigint",
-    acknowledged: "bigint",
-  } as const;
-  await sql`update triggerware_triggers set epoch = given.epoch, version = given.version, last_seq = given.last,
-    sent_seq = given.sent, acknowledged_seq = given.acknowledged
-    from ${given(session, columns, rows)} where number = given.owner`.execute(session.database);
+/** Writes back the counters that have changed. Both lists are in the same order. */
+async function save(session: Session, before: TriggerCounters[], after: TriggerCounters[]): Promise<void> {
+  const changed = after.filter((state, at) => COUNTERS.some((name) => state[name] !== before[at]?.[name]));
+  if (changed.length === 0) return;
+  await sql`update triggerware_triggers as stored set epoch = input.epoch, version = input.version,
+    last_seq = input.last, sent_seq = input.sent, acknowledged_seq = input.acknowledged
+    from ${inputTable(session, ["number", ...COUNTERS], changed)}
+    where stored.number = input.number`.execute(session.database);
 }
 
-async function fence({ database }: Session, roster: Roster | undefined, works: readonly Work<"fence">[]) {
-  if (works.length === 0) return;
-  const lost = await roster?.notKept(
-    database,
-    works.map(({ step }) => step.number),
-  );
-  for (const work of works) {
-    if (lost?.has(work.step.number)) work.refusal = new Superseded();
-    else work.state.epoch++;
+async function fence({ database, registry }: Session, entries: readonly LockedWrite<"fence">[]) {
+  if (entries.length === 0) return;
+  const numbers = entries.map(({ write }) => write.number);
+  const lost = await registry?.notOwned(database, numbers);
+  for (const entry of entries) {
+    if (lost?.has(entry.write.number)) entry.error = new Superseded();
+    else entry.state.epoch++;
   }
 }
 
-function remove(session: Session, works: readonly Work<"acknowledge" | "discard">[]): Promise<void> {
-  const ranges = works.flatMap(({ step, state }) => {
-    if (step.kind === "discard") state.sent = Math.max(state.sent, step.seq);
-    const range = { owner: state.number, first: state.acknowledged + 1, last: Math.min(step.seq, state.sent) };
+function remove(session: Session, entries: readonly LockedWrite<"acknowledge" | "discard">[]): Promise<void> {
+  const ranges = entries.flatMap(({ write, state }) => {
+    if (write.kind === "discard") state.sent = Math.max(state.sent, write.seq);
+    const range = { owner: state.number, first: state.acknowledged + 1, last: Math.min(write.seq, state.sent) };
     state.acknowledged = Math.max(state.acknowledged, range.last);
     return range.first <= range.last ? [range] : [];
   });
-  return removeDeltas(session, ranges);
+  return backlog.removeDeltas(session, ranges);
 }
 
-async function commit(session: Session, works: readonly Work<"commit">[]): Promise<void> {
-  const baselines = new Batch(changeBaselines.bind(undefined, session));
-  const backlogs = new Batch(addRows.bind(undefined, session));
-  const heads: DeltaHead[] = [];
-  const limits = new Map<State, number>();
-  for (const work of works) {
-    const { state } = work;
-    const { epoch, version, time, changes, sorted, report, maxBacklog, sent } = work.step.commit;
-    if (state.epoch !== epoch) work.refusal = new Superseded();
-    else if (state.version !== version) work.refusal = new StaleBaseline();
-    if (work.refusal) continue;
+async function commit(session: Session, entries: readonly LockedWrite<"commit">[]): Promise<void> {
+  const baselineRows = new WriteBuffer(changeBaselines.bind(undefined, session));
+  const deltaRows = new WriteBuffer(backlog.insertRows.bind(undefined, session));
+  const headers: DeltaHeader[] = [];
+  const limits = new Map<TriggerCounters, number>();
+  for (const entry of entries) {
+    const { state } = entry;
+    const { epoch, version, time, changes, sorted, report, maxBacklog, sent } = entry.write.commit;
+    if (state.epoch !== epoch) entry.error = new Superseded();
+    else if (state.version !== version) entry.error = new StaleBaseline();
+    if (entry.error) continue;
     [state.version, state.last, state.sent] = [version + 1, Math.max(state.last, sent), Math.max(state.sent, sent)];
     const [owner, seq] = [state.number, state.last + 1];
     const counts = { added: 0, deleted: 0 };
-    const write = async (parts: Commit["changes"], toBaseline: boolean, toBacklog: boolean) => {
+    const buffer = async (parts: Commit["changes"], toBaseline: boolean, toBacklog: boolean) => {
       for await (const part of parts) {
         for (const side of ["deleted", "added"] as const) {
           const copies = side === "added" ? 1 : -1;
           for (const json of part[side]) {
-            if (toBaseline && baselines.add({ owner, copies, json })) await baselines.flush();
+            if (toBaseline && baselineRows.add({ owner, copies, json })) await baselineRows.flush();
             if (!toBacklog) continue;
             counts[side]++;
-            if (backlogs.add({ owner, seq, place: counts.added + counts.deleted, copies, json }))
-              await backlogs.flush();
+            if (deltaRows.add({ owner, seq, place: counts.added + counts.deleted, copies, json }))
+              await deltaRows.flush();
           }
         }
       }
     };
-    if (sorted) await write(sorted, true, false);
-    if (!sorted || report === "changes") await write(changes, !sorted, report === "changes");
+    if (sorted) await buffer(sorted, true, false);
+    if (!sorted || report === "changes") await buffer(changes, !sorted, report === "changes");
     if (report === "nothing") continue;
-    heads.push({ owner, seq, polled_at: time.toISOString(), initial: Number(version === 0), ...counts });
+    headers.push({ owner, seq, polled_at: time.toISOString(), initial: Number(version === 0), ...counts });
     state.last = seq;
     limits.set(state, maxBacklog);
   }
-  await baselines.flush();
-  await backlogs.flush();
-  await addDeltas(session, heads);
-  await boundBacklogs(session, limits);
+  await baselineRows.flush();
+  await deltaRows.flush();
+  await backlog.insertHeaders(session, headers);
+  await backlog.compact(session, limits);
 }
 
-async function take(session: Session, works: readonly Work<"take">[]): Promise<void> {
-  const deltas = await firstDeltas(
-    session,
-    works.map(({ step }) => ({ owner: step.number, after: step.seq })),
-  );
-  for (const [at, work] of works.entries()) {
-    work.delta = deltas[at];
-    work.state.sent = Math.max(work.state.sent, work.delta?.seq ?? 0);
+async function dispatch(session: Session, entries: readonly LockedWrite<"dispatch">[]): Promise<void> {
+  const positions = entries.map(({ write }) => ({ owner: write.number, after: write.seq }));
+  const deltas = await backlog.firstDeltas(session, positions);
+  for (const [at, entry] of entries.entries()) {
+    entry.delta = deltas[at];
+    entry.state.sent = Math.max(entry.state.sent, entry.delta?.seq ?? 0);
   }
 }

@@ -12,16 +12,16 @@ const MIN_KEY_LENGTH = 16;
 export interface VaultSettings {
   /** The operator's key. With it, everything is encrypted. */
   readonly key: string | undefined;
-  /** Others can read the store, so no secret may be in it as it is. */
+  /** Others can read the store, so no secret may be in it as plain text. */
   readonly shared: boolean;
-  /** Where the key is kept that a shared store gets if the operator gave none. */
+  /** The file of the key that is generated for a shared store if the operator gave none. */
   readonly keyFile: string | undefined;
 }
 
-/** Turns settings that may hold credentials into the text that is stored, and back. `label` ties a text to its place. */
+/** Turns settings that may hold credentials into the text that is stored, and back. `label` binds a text to its row. */
 export class Vault {
   readonly #settings: VaultSettings;
-  #making: Promise<string> | undefined;
+  #generating: Promise<string> | undefined;
 
   constructor(settings: VaultSettings) {
     if (settings.key !== undefined && settings.key.length < MIN_KEY_LENGTH) {
@@ -34,7 +34,7 @@ export class Vault {
 
   async seal(value: unknown, label: string, hasSecrets: boolean): Promise<string> {
     const text = stringifyJson(value);
-    const key = this.#settings.key ?? (this.#settings.shared && hasSecrets ? await this.#ownKey() : undefined);
+    const key = this.#settings.key ?? (this.#settings.shared && hasSecrets ? await this.#generatedKey() : undefined);
     if (key === undefined) return text;
     const salt = randomBytes(SALT_BYTES);
     const cipher = createCipheriv(CIPHER, ...derive(key, salt)).setAAD(Buffer.from(label));
@@ -52,15 +52,15 @@ export class Vault {
     throw new RpcError(ErrorCode.store, "its stored settings are encrypted with another key: check --store-key");
   }
 
-  #ownKey(): Promise<string> {
-    this.#making ??= this.#makeKey().catch((error: unknown) => {
-      this.#making = undefined;
+  #generatedKey(): Promise<string> {
+    this.#generating ??= this.#generateKey().catch((error: unknown) => {
+      this.#generating = undefined;
       throw error;
     });
-    return this.#making;
+    return this.#generating;
   }
 
-  async #makeKey(): Promise<string> {
+  async #generateKey(): Promise<string> {
     const { keyFile } = this.#settings;
     if (!keyFile) {
       const problem = "credentials go into a shared store only encrypted: start the server with --store-key";
@@ -68,7 +68,7 @@ export class Vault {
     }
     const found = await this.#readKeyFile();
     if (found) return found;
-    // A crash can leave it empty.
+    // A crash can leave the file empty.
     if (found === "") await rm(keyFile);
     const key = randomBytes(32).toString("hex");
     await createPrivateFile(keyFile, key);

@@ -3,12 +3,13 @@ import { soundsSecret } from "../connectors/kit/secrets.js";
 import type { ActiveConnectors } from "../engine/connectors/active-connectors.js";
 import { briefly } from "../engine/connectors/opening.js";
 import { messageOf } from "../protocol/errors.js";
-import type { Store, StoredConnector } from "../store/store.js";
+import type { StoredConnector } from "../store/connectors.js";
+import type { Store } from "../store/store.js";
 import type { Vault } from "../store/vault.js";
 import { Semaphore } from "../util/semaphore.js";
 import type { Warn } from "../util/warn.js";
 
-/** As it is stored: only what the client sent, and nothing from the configuration or the environment. */
+/** An activation as it is stored: only what the client sent, and nothing from the configuration or the environment. */
 interface Activation {
   readonly name: string;
   readonly settings: unknown;
@@ -22,7 +23,7 @@ const INACTIVE = "";
 const CONFIGURED = "configured";
 
 /**
- * Keeps the activations by clients in the store, and follows those that it has from an earlier run or another process,
+ * Stores the connector activations of clients, and applies those that an earlier run or another process has stored,
  * under this process's configuration.
  */
 export class StoredConnectors {
@@ -30,14 +31,15 @@ export class StoredConnectors {
   readonly #store: Store;
   readonly #vault: Vault;
   readonly #warn: Warn;
-  readonly #turn = new Semaphore(1);
+  readonly #mutex = new Semaphore(1);
   /** By name in lower case. There is no `activation` if it could not be made, or the store may hold something else. */
-  readonly #known = new Map<string, { text: string; activation?: Activation; arrival?: number }>();
-  /** The names that the configuration activates and clients have taken from it, with their case. */
+  readonly #entries = new Map<string, { text: string; activation?: Activation; loadedAt?: number }>();
+  /** The names that the configuration activates and clients have overridden, with their case. */
   readonly #overridden = new Map<string, string>();
-  #followed: number | undefined;
-  /** Counts the activations that were taken from the store. */
-  #arrivals = 0;
+  /** The store's count of connector changes at the last load. */
+  #loadedVersion: number | undefined;
+  /** Counts the activations that were loaded from the store. An entry's `loadedAt` is a value of this count. */
+  #loads = 0;
 
   constructor(connectors: ActiveConnectors, store: Store, vault: Vault, warn: Warn) {
     this.#connectors = connectors;
@@ -46,31 +48,31 @@ export class StoredConnectors {
     this.#warn = warn;
   }
 
-  /** One that cannot come back is warned of, and stays in the store until it is activated anew or deactivated. */
+  /** An activation that cannot be restored gets a warning, and stays stored until it is replaced or deactivated. */
   async restore(): Promise<void> {
-    await briefly(Promise.all(await this.#turn.use(() => this.#read())));
+    await briefly(Promise.all(await this.#mutex.use(() => this.#load())));
   }
 
-  /** Takes on what has changed, if the store's count of changes is not the one last seen. It waits for no source. */
+  /** Reloads, unless `activations`, the store's count of changes, is the one last loaded. It waits for no source. */
   async follow(activations: number): Promise<void> {
-    if (activations === this.#followed) return;
-    await this.#turn.use(async () => activations === this.#followed || this.#read());
+    if (activations === this.#loadedVersion) return;
+    await this.#mutex.use(async () => activations === this.#loadedVersion || this.#load());
   }
 
-  /** Takes on whatever has changed. It waits for no source. */
-  async catchUp(): Promise<void> {
-    await this.#turn.use(() => this.#read());
+  /** Applies the changes in the store. It waits for no source. */
+  async reload(): Promise<void> {
+    await this.#mutex.use(() => this.#load());
   }
 
   /** A new activation that cannot be stored is undone. */
   async activate(name: string, settings: unknown, signal: AbortSignal): Promise<void> {
     const key = name.toLowerCase();
-    const began = this.#arrivals;
-    const overtaken = () => (this.#known.get(key)?.arrival ?? 0) > began;
+    const loadsBefore = this.#loads;
+    const isSuperseded = () => (this.#entries.get(key)?.loadedAt ?? 0) > loadsBefore;
     try {
-      if ((await this.#activate(name, settings, signal)) || !overtaken()) return;
+      if ((await this.#activate(name, settings, signal)) || !isSuperseded()) return;
     } catch (error) {
-      if (!overtaken()) throw error;
+      if (!isSuperseded()) throw error;
     }
     // Another server's activation took the name meanwhile, which is harmless if it has the same settings.
     await this.#activate(name, settings, signal);
@@ -78,32 +80,32 @@ export class StoredConnectors {
 
   async deactivate(name: string): Promise<void> {
     const key = name.toLowerCase();
-    const { closing } = await this.#turn.use(async () => {
-      this.#noteIfConfigured(key);
+    const { closing } = await this.#mutex.use(async () => {
+      this.#overrideIfConfigured(key);
       const text = this.#textOf(key);
       if (text === INACTIVE) return { closing: this.#connectors.deactivate(name) };
       await this.#save(key, INACTIVE);
-      this.#note(key, INACTIVE);
+      this.#setEntry(key, INACTIVE);
       return { closing: this.#remove(key) };
     });
     await closing;
   }
 
-  /** Resolves to whether the connector that it opened is still the one. */
+  /** Resolves to whether the connector that it opened is still the active one. */
   async #activate(name: string, settings: unknown, signal: AbortSignal): Promise<boolean> {
     const key = name.toLowerCase();
     const before = this.#connectors.get(name);
     await this.#connectors.activate(name, settings, signal);
     const active = this.#connectors.get(name);
-    return this.#turn.use(async () => {
+    return this.#mutex.use(async () => {
       if (!active || this.#connectors.get(name) !== active) return false;
       const activation = { name: active.name, settings: settings ?? null };
-      if (this.#connectors.isConfigured(name) || isDeepStrictEqual(this.#known.get(key)?.activation, activation))
+      if (this.#connectors.isConfigured(name) || isDeepStrictEqual(this.#entries.get(key)?.activation, activation))
         return true;
       try {
         const text = await this.#vault.seal(activation, labelOf(key), hasSecrets(settings, active.redact));
         await this.#save(key, text);
-        this.#known.set(key, { text, activation });
+        this.#entries.set(key, { text, activation });
         return true;
       } catch (error) {
         if (active !== before && this.#connectors.get(name) === active) await this.#connectors.deactivate(name);
@@ -113,23 +115,23 @@ export class StoredConnectors {
   }
 
   #textOf(key: string): string {
-    return this.#known.get(key)?.text ?? (this.#isConfigured(key) ? CONFIGURED : INACTIVE);
+    return this.#entries.get(key)?.text ?? (this.#isConfigured(key) ? CONFIGURED : INACTIVE);
   }
 
   #isConfigured(key: string): boolean {
     return this.#overridden.has(key) || this.#connectors.isConfigured(key);
   }
 
-  #noteIfConfigured(key: string): void {
+  #overrideIfConfigured(key: string): void {
     if (this.#connectors.isConfigured(key)) this.#overridden.set(key, this.#connectors.get(key)?.name ?? key);
   }
 
-  #note(key: string, text: string): void {
-    if (text === INACTIVE && !this.#overridden.has(key)) this.#known.delete(key);
-    else this.#known.set(key, { text });
+  #setEntry(key: string, text: string): void {
+    if (text === INACTIVE && !this.#overridden.has(key)) this.#entries.delete(key);
+    else this.#entries.set(key, { text });
   }
 
-  /** It frees the name at once. It fails only for a name that is not active, as when the activation could not be made. */
+  /** Frees the name at once. Deactivating fails only for a name that is not active, as when the activation could not be made. */
   #remove(key: string): Promise<void> {
     return this.#connectors.deactivate(key).catch(() => {});
   }
@@ -138,51 +140,51 @@ export class StoredConnectors {
   async #save(key: string, text: string): Promise<void> {
     const overrides = Number(this.#overridden.has(key));
     const before = this.#textOf(key);
-    this.#known.set(key, { text: before === INACTIVE ? "unknown" : before });
-    this.#followed = undefined;
+    this.#entries.set(key, { text: before === INACTIVE ? "unknown" : before });
+    this.#loadedVersion = undefined;
     await this.#store.saveConnector(key, text === INACTIVE && !overrides ? undefined : { activation: text, overrides });
   }
 
-  /** Returns the tries at opening that it began. */
-  async #read(): Promise<Promise<unknown>[]> {
+  /** Applies the stored activations, and returns the attempts to open connectors that this started. */
+  async #load(): Promise<Promise<unknown>[]> {
     const { activations, rows } = await this.#store.connectors();
     const stored = new Map(rows.map((row) => [row.name, row]));
     const opening: Promise<unknown>[] = [];
-    for (const key of new Set([...stored.keys(), ...this.#known.keys()])) {
+    for (const key of new Set([...stored.keys(), ...this.#entries.keys()])) {
       try {
-        const activation = await this.#makeWayFor(key, stored.get(key));
+        const activation = await this.#reconcile(key, stored.get(key));
         if (!activation) continue;
         opening.push(this.#connectors.restore(activation.name, activation.settings));
-        this.#known.set(key, { text: this.#textOf(key), activation, arrival: ++this.#arrivals });
+        this.#entries.set(key, { text: this.#textOf(key), activation, loadedAt: ++this.#loads });
       } catch (error) {
         this.#warn(`the stored activation of ${key} is not used: ${messageOf(error)}`, { connector: key });
       }
     }
-    this.#followed = activations;
+    this.#loadedVersion = activations;
     return opening;
   }
 
-  /** Frees the name if what it stands for has changed, and returns what is then to be activated. */
-  async #makeWayFor(key: string, row: StoredConnector | undefined): Promise<Activation | undefined> {
-    const isTheirs = this.#isConfigured(key) && !row?.overrides;
-    const text = isTheirs ? CONFIGURED : (row?.activation ?? INACTIVE);
-    if (isTheirs && row && !this.#known.has(key)) {
-      this.#note(key, CONFIGURED);
+  /** Deactivates the connector if its stored activation has changed, and returns the activation to make instead. */
+  async #reconcile(key: string, row: StoredConnector | undefined): Promise<Activation | undefined> {
+    const usesConfiguration = this.#isConfigured(key) && !row?.overrides;
+    const text = usesConfiguration ? CONFIGURED : (row?.activation ?? INACTIVE);
+    if (usesConfiguration && row && !this.#entries.has(key)) {
+      this.#setEntry(key, CONFIGURED);
       throw new Error("the configuration activates this name");
     }
     if (text === this.#textOf(key)) return undefined;
-    const before = this.#known.get(key)?.activation;
+    const before = this.#entries.get(key)?.activation;
     let activation: Activation | undefined;
-    this.#noteIfConfigured(key);
+    this.#overrideIfConfigured(key);
     try {
-      if (isTheirs) activation = { name: this.#overridden.get(key) ?? key, settings: null };
+      if (usesConfiguration) activation = { name: this.#overridden.get(key) ?? key, settings: null };
       else if (text !== INACTIVE) activation = (await this.#vault.unseal(text, labelOf(key))) as Activation;
     } finally {
-      this.#note(key, text);
-      if (before && isDeepStrictEqual(before, activation)) this.#known.set(key, { text, activation: before });
+      this.#setEntry(key, text);
+      if (before && isDeepStrictEqual(before, activation)) this.#entries.set(key, { text, activation: before });
       else void this.#remove(key);
     }
-    return this.#known.get(key)?.activation ? undefined : activation;
+    return this.#entries.get(key)?.activation ? undefined : activation;
   }
 }
 

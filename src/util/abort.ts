@@ -18,6 +18,15 @@ export function untilAborted<T>(work: Promise<T>, signal: AbortSignal): Promise<
   });
 }
 
+/** Resolves when `work` has settled either way, or after `ms`, which may be infinite. The work itself goes on. */
+export function waitAtMost(work: Promise<unknown>, ms: number): Promise<void> {
+  return new Promise((resolve) => {
+    const timer = Number.isFinite(ms) ? setTimeout(resolve, ms) : undefined;
+    const done = () => resolve(void clearTimeout(timer));
+    work.then(done, done);
+  });
+}
+
 /**
  * A controller that also aborts with any of `parents`, until `detach`. On Node 20 `AbortSignal.any` leaks into a
  * long-lived parent, and can be collected before it fires.

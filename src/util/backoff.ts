@@ -1,4 +1,4 @@
-import { onAbort } from "./abort.js";
+import { untilAborted } from "./abort.js";
 
 /** Exponential backoff. Each delay is up to a fifth shorter at random, so that callers who failed together spread out. */
 export class Backoff {
@@ -20,13 +20,10 @@ export class Backoff {
   async wait(signal: AbortSignal, atLeastMs = 0): Promise<void> {
     const ms = Math.max(this.nextMs() * (1 - Math.random() / 5), atLeastMs);
     let timer: NodeJS.Timeout | undefined;
-    let stop = () => {};
-    await new Promise<void>((resolve) => {
+    const elapsed = new Promise((resolve) => {
       timer = setTimeout(resolve, ms);
-      stop = onAbort(signal, resolve);
     });
-    clearTimeout(timer);
-    stop();
+    await untilAborted(elapsed, signal).catch(() => clearTimeout(timer));
   }
 
   /** Starts again from the first delay, after a success. */

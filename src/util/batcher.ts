@@ -1,19 +1,24 @@
+import { waitAtMost } from "./abort.js";
+
 /** How long a batch waits for the one before it, whose connection may have been lost with no error. */
 const TIMEOUT_MS = 500;
 
 type Results<K, T> = ReadonlyMap<K, T> | undefined;
+type RunBatch<K, T> = (items: readonly K[]) => Results<K, T> | Promise<Results<K, T>>;
 
 /**
  * Serves the calls of one turn of the event loop as one batch, and likewise all that come while a batch is running. The
  * work for a call begins after that call.
  */
 export class Batcher<K, T = never> {
-  readonly #run: (items: readonly K[]) => Results<K, T> | Promise<Results<K, T>>;
+  readonly #run: RunBatch<K, T>;
   readonly #maxItems: number;
+  readonly #timeoutMs: number;
   #open: { items: K[]; results: Promise<Results<K, T>> } | undefined;
   #last: Promise<void> = Promise.resolve();
 
-  constructor(maxItems: number, run: (items: readonly K[]) => Results<K, T> | Promise<Results<K, T>>) {
+  constructor(maxItems: number, run: RunBatch<K, T>, timeoutMs = TIMEOUT_MS) {
+    this.#timeoutMs = timeoutMs;
     this.#maxItems = maxItems;
     this.#run = run;
   }
@@ -37,14 +42,13 @@ export class Batcher<K, T = never> {
       if (this.#open?.items === items) this.#open = undefined;
       return this.#run(items);
     });
-    this.#last = turn.then(
-      () =>
-        new Promise((resolve) => {
-          const timer = setTimeout(resolve, TIMEOUT_MS);
-          const done = () => resolve(void clearTimeout(timer));
-          results.then(done, done);
-        }),
-    );
+    this.#last = turn.then(() => waitAtMost(results, this.#timeoutMs));
     return { items, results };
   }
+}
+
+/** A batcher with no items and no timeout: `work` never runs twice at once, and calls during a run share the next one. */
+export function coalesced(work: () => Promise<unknown>): () => Promise<void> {
+  const batcher = new Batcher<undefined>(Infinity, () => work().then(() => undefined), Infinity);
+  return () => batcher.add(undefined);
 }

@@ -11,7 +11,7 @@ export interface Clock {
   after(ms: number, callback: () => void, slackMs?: number): () => void;
 }
 
-/** `setTimeout` takes any longer delay for 1 ms. */
+/** `setTimeout` treats any longer delay as 1 ms. */
 const MAX_TIMEOUT_MS = 2 ** 31 - 1;
 
 export const systemClock = withTimerCoalescing({
@@ -34,19 +34,19 @@ export const systemClock = withTimerCoalescing({
 type Bucket = { readonly timers: ((() => void) | undefined)[]; live: number; slack: number; cancel(): void };
 
 /**
- * Gives `clock` timers with slack. One that is due waits for those that come due within its slack, and they all run in
+ * Gives `clock` timers with slack. A due timer waits for others that come due within its slack, and they all run in
  * one turn, so that their polls can share work. No timer runs early, and one with no neighbour is not late.
  */
 export function withTimerCoalescing(clock: Clock): Clock {
   const buckets = new Map<number, Bucket>();
-  let gathered: Bucket[] = [];
+  let ready: Bucket[] = [];
   let deadline = Number.POSITIVE_INFINITY;
   let cancelDeadline = () => {};
 
   function flush(): void {
-    const due = gathered;
+    const due = ready;
     cancelDeadline();
-    [gathered, deadline] = [[], Number.POSITIVE_INFINITY];
+    [ready, deadline] = [[], Number.POSITIVE_INFINITY];
     for (const { timers } of due) for (const timer of timers) timer?.();
   }
 
@@ -59,13 +59,13 @@ export function withTimerCoalescing(clock: Clock): Clock {
 
   function arm(at: number, bucket: Bucket): void {
     bucket.cancel = clock.after(at - clock.elapsed(), () =>
-      clock.elapsed() < at ? arm(at, bucket) : arrive(at, bucket),
+      clock.elapsed() < at ? arm(at, bucket) : onDue(at, bucket),
     );
   }
 
-  function arrive(at: number, bucket: Bucket): void {
+  function onDue(at: number, bucket: Bucket): void {
     buckets.delete(at);
-    gathered.push(bucket);
+    ready.push(bucket);
     const before = deadline;
     deadline = Math.min(deadline, at + bucket.slack);
     let next = at + 1;
@@ -84,12 +84,12 @@ export function withTimerCoalescing(clock: Clock): Clock {
       if (slack === 0) return clock.after(ms, callback);
       const at = Math.ceil(clock.elapsed() + ms);
       const bucket = buckets.get(at) ?? add(at, slack);
-      const place = bucket.timers.push(callback) - 1;
+      const index = bucket.timers.push(callback) - 1;
       bucket.live++;
       bucket.slack = Math.min(bucket.slack, slack);
       return () => {
-        if (!bucket.timers[place]) return;
-        bucket.timers[place] = undefined;
+        if (!bucket.timers[index]) return;
+        bucket.timers[index] = undefined;
         if (--bucket.live > 0 || buckets.get(at) !== bucket) return;
         buckets.delete(at);
         bucket.cancel();

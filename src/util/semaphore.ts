@@ -3,13 +3,13 @@ export class Semaphore {
   #free: number;
   readonly #waiting = new Set<() => void>();
   /** Kept between calls: a new iterator would step over every entry that was deleted before it. */
-  #line: Iterator<() => void, undefined> | undefined;
+  #cursor: Iterator<() => void, undefined> | undefined;
 
   constructor(size: number) {
     this.#free = size;
   }
 
-  /** Takes a slot if one is free. The caller then owes a `release`. */
+  /** Acquires a slot if one is free. The caller must then `release` it. */
   tryAcquire(): boolean {
     if (this.#free === 0) return false;
     this.#free--;
@@ -18,11 +18,11 @@ export class Semaphore {
 
   release(): void {
     if (this.#waiting.size === 0) {
-      this.#line = undefined;
+      this.#cursor = undefined;
       this.#free++;
     } else {
-      this.#line ??= this.#waiting.values();
-      this.#line.next().value?.();
+      this.#cursor ??= this.#waiting.values();
+      this.#cursor.next().value?.();
     }
   }
 
@@ -39,33 +39,33 @@ export class Semaphore {
 
   #wait(signal: AbortSignal | undefined): Promise<void> {
     return new Promise((resolve, reject) => {
-      const give = () => {
-        this.#waiting.delete(give);
-        signal?.removeEventListener("abort", leave);
+      const grant = () => {
+        this.#waiting.delete(grant);
+        signal?.removeEventListener("abort", cancel);
         resolve();
       };
-      const leave = () => {
-        this.#waiting.delete(give);
+      const cancel = () => {
+        this.#waiting.delete(grant);
         reject(signal?.reason);
       };
-      this.#waiting.add(give);
-      signal?.addEventListener("abort", leave, { once: true });
+      this.#waiting.add(grant);
+      signal?.addEventListener("abort", cancel, { once: true });
     });
   }
 }
 
-/** Work on one name takes turns, in the order in which it was asked for. */
+/** A mutex for each name. Work on one name runs one at a time, in order of arrival. */
 export class KeyedMutex {
-  readonly #lines = new Map<string, { slots: Semaphore; users: number }>();
+  readonly #locks = new Map<string, { slots: Semaphore; users: number }>();
 
   async use<T>(name: string, work: () => Promise<T>, signal?: AbortSignal): Promise<T> {
-    const line = this.#lines.get(name) ?? { slots: new Semaphore(1), users: 0 };
-    this.#lines.set(name, line);
-    line.users++;
+    const lock = this.#locks.get(name) ?? { slots: new Semaphore(1), users: 0 };
+    this.#locks.set(name, lock);
+    lock.users++;
     try {
-      return await line.slots.use(work, signal);
+      return await lock.slots.use(work, signal);
     } finally {
-      if (--line.users === 0) this.#lines.delete(name);
+      if (--lock.users === 0) this.#locks.delete(name);
     }
   }
 }

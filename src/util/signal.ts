@@ -1,6 +1,6 @@
-import { onAbort } from "./abort.js";
+import { untilAborted } from "./abort.js";
 
-/** Wakes those who wait for a change. A caller that reads `version` before it checks, and waits with that, misses none. */
+/** A condition variable. A caller that reads `version` before it checks, and waits with that, misses no change. */
 export class Signal {
   version = 0;
   readonly #waiting = new Set<() => void>();
@@ -18,10 +18,7 @@ export class Signal {
         wake = resolve;
       });
       this.#waiting.add(wake);
-      const stop = onAbort(signal, wake);
-      await woken;
-      stop();
-      this.#waiting.delete(wake);
+      await untilAborted(woken, signal).finally(() => this.#waiting.delete(wake));
     }
     signal.throwIfAborted();
   }

@@ -1,4 +1,4 @@
-/** A link in the ring of the open waiters of one signal. */
+/** A node in the circular list of one signal's pending waiters. */
 interface Link {
   previous: Link;
   next: Link;
@@ -24,7 +24,7 @@ function failAll(this: AbortSignal): void {
   while (ring && ring.next !== ring) ring.next.fail(this.reason);
 }
 
-/** A promise that is settled from outside, or fails when `signal` aborts. For waits that come by the ten thousand. */
+/** A promise that is settled from outside, or fails when `signal` aborts. Cheap enough for tens of thousands. */
 export class Waiter<T> implements Link {
   readonly outcome: Promise<T>;
   open = true;

@@ -1,262 +1,253 @@
 import { messageOf, RpcError } from "../../protocol/errors.js";
-import type { Roster } from "../../store/roster.js";
+import type { ServerRegistry } from "../../store/registry.js";
+import { waitAtMost } from "../../util/abort.js";
+import { coalesced } from "../../util/batcher.js";
 import type { Dependencies, Peers, Report } from "../durable/dependencies.js";
 import type { Trigger } from "../durable/trigger.js";
 import type { TriggerObserver, Triggers } from "../durable/triggers.js";
 import type { StoredConnectors } from "../stored-connectors.js";
-import { mayClaim } from "./home.js";
+import { mayClaim, OrphanCollector } from "./home.js";
 import { Membership } from "./membership.js";
-import { type Message, parseMessage, type Request } from "./messages.js";
-import { Relay } from "./relay.js";
-import { repeater } from "./repeater.js";
-import { patiently, Requests } from "./requests.js";
-import { Sweeper } from "./sweeper.js";
+import { Messenger, PEER_TIMEOUT_MS, parseMessage, type Request } from "./messages.js";
 
-/** Triggers are claimed in parts of this size, so that the servers that are left share them. */
-const CLAIMED_AT_ONCE = 1000;
+/** Triggers are claimed in batches of this size, so that the surviving servers share them. */
+const CLAIM_BATCH = 1000;
 
-type Around = Pick<Dependencies, "engine" | "store" | "warn">;
+type ClusterDependencies = Pick<Dependencies, "engine" | "store" | "warn">;
 
 /**
- * This server among those that share a PostgreSQL store. Every server knows every trigger. Its one owner follows its
- * schedule and posts its webhook, and any server can have its client. The store is the truth, and messages only say
- * when to read it.
+ * This server among those that share a PostgreSQL store. Every server knows every trigger. A trigger's one owner runs
+ * its schedule and delivers to its consumer, and its client can be on any server. The store is the source of truth, and
+ * messages only say when to read it.
  */
 export class Cluster implements Peers, TriggerObserver {
-  readonly #deps: Around;
-  readonly #roster: Roster;
+  readonly #deps: ClusterDependencies;
+  readonly #registry: ServerRegistry;
   readonly #membership: Membership;
-  readonly #requests: Requests;
-  readonly #relay: Relay;
-  readonly #sweeper: Sweeper;
-  readonly #known = new Map<number, Trigger>();
-  /** Those that have no owner, or are kept here and should not be. */
-  readonly #loose = new Set<Trigger>();
-  readonly #tend = repeater(() => this.#tendOnce());
-  readonly #report = repeater(() => this.#writeReport());
-  readonly #gather = repeater(() => this.#gatherReports());
+  readonly #messenger: Messenger;
+  readonly #orphans: OrphanCollector;
+  readonly #byNumber = new Map<number, Trigger>();
+  /** The triggers that have no owner, or that this server owns and should not. */
+  readonly #misassigned = new Set<Trigger>();
+  readonly #reconcile = coalesced(() => this.#reconcileOnce());
+  readonly #saveReport = coalesced(() => this.#saveReportOnce());
+  readonly #collectReports = coalesced(() => this.#collectReportsOnce());
   #reports: readonly Report[] = [];
-  #parts: { triggers: Triggers; connectors: StoredConnectors } | undefined;
-  /** The times that this server may have lost triggers, and how many of them it has read the store after. */
-  #absences = 0;
-  #caughtUp = 0;
-  #mustRead = false;
-  #posting = false;
+  #local: { triggers: Triggers; connectors: StoredConnectors } | undefined;
+  /** Counts the gaps in which this server may have lost triggers, and the gaps after which it has reloaded the store. */
+  #gaps = 0;
+  #reloadedGaps = 0;
+  #mustReload = false;
+  #delivering = false;
   #startedAt: number | undefined;
-  #hasMetOthers = false;
+  #hasSeenPeers = false;
   #problem: string | undefined;
   #closed = false;
 
-  constructor(deps: Around, roster: Roster) {
+  constructor(deps: ClusterDependencies, registry: ServerRegistry) {
     this.#deps = deps;
-    this.#roster = roster;
-    this.#requests = new Requests(roster);
-    this.#relay = new Relay(roster);
-    this.#sweeper = new Sweeper(deps.store, roster.member.timeoutMs);
-    this.#membership = new Membership(roster, {
-      hear: (text) => void this.#hear(parseMessage(text)).catch(() => this.#readLater()),
-      lapsed: () => this.#setPosting(false),
-      renewed: (missed) => this.#renewed(missed),
+    this.#registry = registry;
+    this.#messenger = new Messenger(registry);
+    this.#orphans = new OrphanCollector(deps.store, registry.member.timeoutMs);
+    this.#membership = new Membership(registry, {
+      onMessage: (text) => void this.#onMessage(text).catch(() => (this.#mustReload = true)),
+      onExpired: () => this.#setDelivering(false),
+      onRenewed: (missed) => this.#onRenewed(missed),
     });
   }
 
-  /** The other servers that live. */
+  /** The ids of the peers that are alive. */
   get others(): string[] {
-    return this.#membership.others.flatMap(({ id, gone }) => (gone ? [] : id));
+    return this.#membership.peers.flatMap(({ id, gone }) => (gone ? [] : id));
   }
 
   /** Call it before the store is read, so that no later change is missed. */
   async join(triggers: Triggers, connectors: StoredConnectors): Promise<void> {
-    this.#parts = { triggers, connectors };
+    this.#local = { triggers, connectors };
     await this.#membership.join();
-    await this.#removeGone();
-    [this.#caughtUp, this.#mustRead] = [this.#absences, false];
+    await this.#removeDeadPeers();
+    [this.#reloadedGaps, this.#mustReload] = [this.#gaps, false];
     await this.ask("greet");
   }
 
-  /** Takes the triggers that have no owner, now and from now on. */
+  /** Claims the triggers that have no owner, now and from now on. */
   async begin(): Promise<void> {
     this.#startedAt = performance.now();
-    await this.#tend();
+    await this.#reconcile();
   }
 
   /** Never rejects, and waits only briefly for a server that does not answer. */
   ask(request: Request): Promise<void> {
-    return this.#requests.ask(request, this.others);
+    return this.#messenger.request(request, this.others);
   }
 
-  /** Stop the triggers first. The others take them at once. */
+  /** Stop the triggers first. Peers claim them at once. */
   async close(): Promise<void> {
     this.#closed = true;
-    const { store } = this.#deps;
-    const wasThere = this.#membership.holds();
+    const wasMember = this.#membership.holdsLease();
     this.#membership.close();
-    if (wasThere) await patiently(this.#roster.leave().then(() => store.dropTransients(this.#roster.member.id)));
+    if (!wasMember) return;
+    const left = this.#registry.leave().then(() => this.#deps.store.dropTransients(this.#registry.member.id));
+    await waitAtMost(left, PEER_TIMEOUT_MS);
   }
 
   mayDeliver(): boolean {
-    return this.#membership.holds() && this.#posting;
+    return this.#membership.holdsLease() && this.#delivering;
   }
 
   onUpdate(trigger: Trigger): void {
     const { owner, undeclared } = trigger.state;
-    this.#known.set(trigger.number, trigger);
-    if (owner === "nobody" || (owner === "here" && undeclared)) this.#loose.add(trigger);
-    else this.#loose.delete(trigger);
+    this.#byNumber.set(trigger.number, trigger);
+    if (owner === "nobody" || (owner === "here" && undeclared)) this.#misassigned.add(trigger);
+    else this.#misassigned.delete(trigger);
   }
 
   onRemove(trigger: Trigger): void {
-    if (this.#known.get(trigger.number) === trigger) this.#known.delete(trigger.number);
-    this.#loose.delete(trigger);
+    if (this.#byNumber.get(trigger.number) === trigger) this.#byNumber.delete(trigger.number);
+    this.#misassigned.delete(trigger);
   }
 
-  /** Even if no other is known of, since one may just have come back with its clients. */
+  /** Notifies even if no peer is known, since one may just have come back with its clients. */
   notifyDeltas(number: number): void {
-    this.#relay.moved(number);
+    this.#messenger.notifyDeltas(number);
   }
 
   notifyFailure(number: number, time: Date, error: RpcError): void {
-    if (this.#membership.others.length > 0) this.#relay.failed(number, time, error);
+    if (this.#membership.peers.length > 0) this.#messenger.notifyFailure(number, time, error);
   }
 
   pollNow(number: number, timelimit: number | undefined): Promise<void> {
-    return this.#roster.tell({ kind: "poll", number, timelimit } satisfies Message);
+    return this.#messenger.send({ kind: "poll", number, timelimit });
   }
 
   async reports(): Promise<readonly Report[]> {
-    if (this.#membership.others.length === 0) return [];
-    // What does not come in time is taken from the last listing.
-    await patiently(this.#gather());
+    if (this.#membership.peers.length === 0) return [];
+    // If the reports are late, those of the last listing are used.
+    await waitAtMost(this.#collectReports(), PEER_TIMEOUT_MS);
     return this.#reports;
   }
 
-  async #gatherReports(): Promise<void> {
-    await Promise.all([this.ask("report"), this.#parts?.triggers.refreshAll()]);
-    this.#reports = (await this.#roster.reports()).map((text) => JSON.parse(text) as Report);
+  async #collectReportsOnce(): Promise<void> {
+    await Promise.all([this.ask("report"), this.#local?.triggers.refreshAll()]);
+    this.#reports = (await this.#registry.peerReports()).map((text) => JSON.parse(text) as Report);
   }
 
-  async #writeReport(): Promise<void> {
+  async #saveReportOnce(): Promise<void> {
     const report: Report = { kept: [], attached: [] };
-    for (const trigger of this.#known.values()) {
+    for (const trigger of this.#byNumber.values()) {
       if (trigger.state.owner === "here") report.kept.push([trigger.number, trigger.status()]);
       if (trigger.isAttached) report.attached.push(trigger.number);
     }
-    await this.#roster.report(JSON.stringify(report));
+    await this.#registry.saveReport(JSON.stringify(report));
   }
 
-  async #hear(message: Message | undefined): Promise<unknown> {
-    if (!this.#parts || this.#closed) return;
-    const { triggers, connectors } = this.#parts;
+  async #onMessage(text: string): Promise<unknown> {
+    if (!this.#local || this.#closed) return;
+    const { triggers, connectors } = this.#local;
+    const message = parseMessage(text);
     if (message?.kind === "ask" || message?.kind === "done")
-      this.#hasMetOthers ||= message.from !== this.#roster.member.id;
+      this.#hasSeenPeers ||= message.from !== this.#registry.member.id;
     switch (message?.kind) {
       case "trigger":
         return triggers.refresh(message.name);
       case "connectors":
-        return connectors.catchUp();
+        return connectors.reload();
       case "left":
-        this.#readLater();
-        return this.#membership.beat();
+        this.#mustReload = true;
+        return this.#membership.heartbeat();
       case "ask":
-        return message.from === this.#roster.member.id || this.#answer(message.request, message.token);
+        return message.from === this.#registry.member.id || this.#onRequest(message.request, message.token);
       case "done":
-        return this.#requests.done(message.token, message.from);
+        return this.#messenger.onReply(message.token, message.from);
       case "moved":
-        return Promise.all(message.numbers.map((number) => this.#known.get(number)?.onRemoteCommit()));
+        return Promise.all(message.numbers.map((number) => this.#byNumber.get(number)?.onRemoteCommit()));
       case "failed":
-        return this.#known
+        return this.#byNumber
           .get(message.number)
           ?.onRemoteFailure(new Date(message.time), new RpcError(message.code, message.message));
       case "poll": {
-        const trigger = this.#known.get(message.number);
+        const trigger = this.#byNumber.get(message.number);
         // The request may follow a change, such as the end of a pause, that is still being read.
         if (trigger && (await triggers.refresh(trigger.name))?.state.owner === "here")
           trigger.pollNow(message.timelimit);
-        return;
       }
-      default:
-        return;
     }
   }
 
-  async #answer(request: Request, token: string): Promise<void> {
-    if (request === "greet") await this.#membership.beat();
-    else if (request === "follow") await this.#parts?.connectors.catchUp();
-    else if (request === "report") await this.#report();
-    await this.#roster.tell({ kind: "done", from: this.#roster.member.id, token } satisfies Message);
+  async #onRequest(request: Request, token: string): Promise<void> {
+    if (request === "greet") await this.#membership.heartbeat();
+    else if (request === "follow") await this.#local?.connectors.reload();
+    else if (request === "report") await this.#saveReport();
+    await this.#messenger.send({ kind: "done", from: this.#registry.member.id, token });
   }
 
-  #readLater(): void {
-    this.#mustRead = true;
-  }
-
-  #renewed(missed: boolean): void {
+  #onRenewed(missed: boolean): void {
     if (missed) {
-      this.#absences++;
-      this.#readLater();
-      this.#sweeper.reset();
+      this.#gaps++;
+      this.#mustReload = true;
+      this.#orphans.reset();
     }
-    this.#requests.expectOnly(this.others);
+    this.#messenger.expectOnly(this.others);
     if (this.#startedAt === undefined) return;
-    this.#setPosting(this.#caughtUp === this.#absences);
-    this.#relay.flush();
-    this.#sweeper.see([this.#roster.member.id, ...this.#membership.others.map(({ id }) => id)]);
-    this.#tend().then(
-      () => this.#note(undefined),
-      (error: unknown) => this.#note(messageOf(error)),
+    this.#setDelivering(this.#reloadedGaps === this.#gaps);
+    this.#messenger.flush();
+    this.#orphans.onHeartbeat([this.#registry.member.id, ...this.#membership.peers.map(({ id }) => id)]);
+    this.#reconcile().then(
+      () => this.#setProblem(undefined),
+      (error: unknown) => this.#setProblem(messageOf(error)),
     );
   }
 
-  #note(problem: string | undefined): void {
+  #setProblem(problem: string | undefined): void {
     if (problem && problem !== this.#problem && !this.#closed) {
       this.#deps.warn(`cannot follow the store's other servers, and will try again: ${problem}`);
     }
     this.#problem = problem;
   }
 
-  #setPosting(posting: boolean): void {
-    if (posting === this.#posting) return;
-    this.#posting = posting;
-    for (const trigger of this.#known.values()) trigger.updateDelivery();
+  #setDelivering(delivering: boolean): void {
+    if (delivering === this.#delivering) return;
+    this.#delivering = delivering;
+    for (const trigger of this.#byNumber.values()) trigger.updateDelivery();
   }
 
-  async #tendOnce(): Promise<void> {
-    if (!this.#parts || this.#closed) return;
-    const { triggers, connectors } = this.#parts;
-    await this.#removeGone();
-    if (this.#mustRead) {
-      const absences = this.#absences;
-      this.#mustRead = false;
-      await Promise.all([connectors.catchUp(), triggers.refreshAll()]).catch((error: unknown) => {
-        this.#readLater();
+  async #reconcileOnce(): Promise<void> {
+    if (!this.#local || this.#closed) return;
+    const { triggers, connectors } = this.#local;
+    await this.#removeDeadPeers();
+    if (this.#mustReload) {
+      const gaps = this.#gaps;
+      this.#mustReload = false;
+      await Promise.all([connectors.reload(), triggers.refreshAll()]).catch((error: unknown) => {
+        this.#mustReload = true;
         throw error;
       });
-      this.#caughtUp = absences;
+      this.#reloadedGaps = gaps;
     }
-    this.#setPosting(this.#caughtUp === this.#absences && this.#membership.holds());
-    await this.#settleLoose(triggers);
+    this.#setDelivering(this.#reloadedGaps === this.#gaps && this.#membership.holdsLease());
+    await this.#reassign(triggers);
   }
 
-  async #removeGone(): Promise<void> {
-    for (const other of this.#membership.others) if (other.gone) await this.#roster.remove(other);
+  async #removeDeadPeers(): Promise<void> {
+    for (const peer of this.#membership.peers) if (peer.gone) await this.#registry.remove(peer);
   }
 
-  async #settleLoose(triggers: Triggers): Promise<void> {
-    const { member } = this.#roster;
-    // Its own earlier run may stay on the roster for one time-out.
+  async #reassign(triggers: Triggers): Promise<void> {
+    const { member } = this.#registry;
+    // This server's earlier run may stay in the registry for one timeout.
     const isNew = performance.now() - (this.#startedAt ?? 0) < 2 * member.timeoutMs;
-    const age = !isNew ? "old" : this.#hasMetOthers ? "new" : "new and alone";
-    const wanted: Trigger[] = [];
-    for (const trigger of [...this.#loose]) {
-      if (trigger.state.owner === "here") await this.#roster.release(trigger.number, trigger.name);
-      else if (mayClaim(this.#deps.engine, member, age, trigger)) wanted.push(trigger);
+    const age = !isNew ? "old" : this.#hasSeenPeers ? "new" : "new and alone";
+    const claimable: Trigger[] = [];
+    for (const trigger of [...this.#misassigned]) {
+      if (trigger.state.owner === "here") await this.#registry.release(trigger.number, trigger.name);
+      else if (mayClaim(this.#deps.engine, member, age, trigger)) claimable.push(trigger);
     }
-    for (let at = 0; at < wanted.length && !this.#closed; at += CLAIMED_AT_ONCE) {
-      const part = wanted.slice(at, at + CLAIMED_AT_ONCE);
+    for (let at = 0; at < claimable.length && !this.#closed; at += CLAIM_BATCH) {
+      const batch = claimable.slice(at, at + CLAIM_BATCH);
       try {
-        await this.#roster.claim(part.map(({ number }) => number));
+        await this.#registry.claim(batch.map(({ number }) => number));
       } finally {
-        await Promise.all(part.map(({ name }) => triggers.refresh(name)));
+        await Promise.all(batch.map(({ name }) => triggers.refresh(name)));
       }
     }
   }

@@ -1,102 +1,102 @@
-import type { Other, Presence, Roster } from "../../store/roster.js";
-import { repeater } from "./repeater.js";
+import type { MemberSession, Peer, ServerRegistry } from "../../store/registry.js";
+import { coalesced } from "../../util/batcher.js";
 
-const MAX_BEAT_MS = 1000;
-/** The part of its time-out after which a server stops posting, well before another may start. */
-const LEASE = 0.8;
+const MAX_HEARTBEAT_INTERVAL_MS = 1000;
+/** The fraction of its timeout after which a server stops delivering, well before another may start. */
+const LEASE_FRACTION = 0.8;
 
 export interface MembershipEvents {
-  hear(message: string): void;
-  /** The others may take its triggers from now on. */
-  lapsed(): void;
-  /** Its row is renewed. `missed` says that it may have lost triggers or messages since the last time. */
-  renewed(missed: boolean): void;
+  onMessage(message: string): void;
+  /** Peers may claim this server's triggers from now on. */
+  onExpired(): void;
+  /** `missed` says that this server may have lost triggers or messages since the last renewal. */
+  onRenewed(missed: boolean): void;
 }
 
-/** Keeps this server on the roster. It runs on real time, whatever clock the schedules have. */
+/** Keeps this server in the registry. It runs on real time, whatever clock the schedules have. */
 export class Membership {
-  others: readonly Other[] = [];
-  /** Renews the row now. */
-  readonly beat = repeater(() => this.#beat());
-  readonly #roster: Roster;
+  peers: readonly Peer[] = [];
+  /** Renews the lease now. */
+  readonly heartbeat = coalesced(() => this.#renew());
+  readonly #registry: ServerRegistry;
   readonly #events: MembershipEvents;
-  #presence: Presence | undefined;
-  /** When its last renewal began. Neither clock is enough: one stands still while the machine sleeps, and one can be set. */
+  #session: MemberSession | undefined;
+  /** When the last renewal began, by both clocks: one stands still while the machine sleeps, and the other can be set. */
   #lease: { elapsed: number; now: number; timer: NodeJS.Timeout } | undefined;
-  #beating: NodeJS.Timeout | undefined;
+  #timer: NodeJS.Timeout | undefined;
   #closed = false;
 
-  constructor(roster: Roster, events: MembershipEvents) {
-    this.#roster = roster;
+  constructor(registry: ServerRegistry, events: MembershipEvents) {
+    this.#registry = registry;
     this.#events = events;
   }
 
-  /** Of two that join together, at least one then knows of the other. */
+  /** The second heartbeat ensures that of two servers that join together, at least one knows of the other. */
   async join(): Promise<void> {
-    await this.beat();
-    await this.beat();
-    const every = Math.min(MAX_BEAT_MS, this.#roster.member.timeoutMs / 5);
+    await this.heartbeat();
+    await this.heartbeat();
+    const intervalMs = Math.min(MAX_HEARTBEAT_INTERVAL_MS, this.#registry.member.timeoutMs / 5);
     const next = () => {
-      if (!this.#closed) this.#beating = setTimeout(() => this.beat().then(next, next), every).unref();
+      if (!this.#closed) this.#timer = setTimeout(() => this.heartbeat().then(next, next), intervalMs).unref();
     };
     next();
   }
 
-  /** Whether no other server can have taken its triggers. A process that has just woken asks before its timers fire. */
-  holds(): boolean {
-    if (this.#lease && this.#left(this.#lease) <= 0) this.#lapse();
+  /** Whether no peer can have claimed its triggers. It reads the clocks: a process that wakes asks before timers fire. */
+  holdsLease(): boolean {
+    if (this.#lease && this.#remainingMs(this.#lease) <= 0) this.#expire();
     return this.#lease !== undefined;
   }
 
   close(): void {
     this.#closed = true;
-    clearTimeout(this.#beating);
-    this.#drop();
+    clearTimeout(this.#timer);
+    this.#disconnect();
   }
 
-  async #beat(): Promise<void> {
+  async #renew(): Promise<void> {
     if (this.#closed) return;
-    const isNew = !this.#presence;
+    const isNew = !this.#session;
     try {
-      const presence = this.#presence ?? (await this.#appear());
-      if (this.#closed) return this.#drop();
-      const began = { elapsed: performance.now(), now: Date.now() };
-      const { joined, others } = await presence.beat();
-      if (this.#presence !== presence) return;
-      if (joined) this.#lapse();
+      const session = this.#session ?? (await this.#connect());
+      if (this.#closed) return this.#disconnect();
+      const start = { elapsed: performance.now(), now: Date.now() };
+      const { joined, peers } = await session.heartbeat();
+      if (this.#session !== session) return;
+      if (joined) this.#expire();
       clearTimeout(this.#lease?.timer);
-      this.#lease = { ...began, timer: setTimeout(() => this.#lapse(), this.#left(began)).unref() };
-      this.others = others;
-      this.#events.renewed(isNew || joined);
+      this.#lease = { ...start, timer: setTimeout(() => this.#expire(), this.#remainingMs(start)).unref() };
+      this.peers = peers;
+      this.#events.onRenewed(isNew || joined);
     } catch (error) {
-      this.#drop();
+      this.#disconnect();
       throw error;
     }
   }
 
-  async #appear(): Promise<Presence> {
-    let presence: Presence | undefined;
-    const lost = () => presence && this.#presence === presence && this.#drop();
-    presence = await this.#roster.appear((message) => this.#events.hear(message), lost);
-    this.#presence = presence;
-    return presence;
+  async #connect(): Promise<MemberSession> {
+    let session: MemberSession | undefined;
+    const onLost = () => session && this.#session === session && this.#disconnect();
+    session = await this.#registry.connect((message) => this.#events.onMessage(message), onLost);
+    this.#session = session;
+    return session;
   }
 
-  #left({ elapsed, now }: { elapsed: number; now: number }): number {
-    return this.#roster.member.timeoutMs * LEASE - Math.max(performance.now() - elapsed, Date.now() - now);
+  #remainingMs({ elapsed, now }: { elapsed: number; now: number }): number {
+    return this.#registry.member.timeoutMs * LEASE_FRACTION - Math.max(performance.now() - elapsed, Date.now() - now);
   }
 
-  /** The others take its triggers as soon as its connection has ended. */
-  #drop(): void {
-    this.#lapse();
-    this.#presence?.close();
-    this.#presence = undefined;
+  /** Peers claim this server's triggers as soon as its connection has ended. */
+  #disconnect(): void {
+    this.#expire();
+    this.#session?.close();
+    this.#session = undefined;
   }
 
-  #lapse(): void {
+  #expire(): void {
     if (!this.#lease) return;
     clearTimeout(this.#lease.timer);
     this.#lease = undefined;
-    this.#events.lapsed();
+    this.#events.onExpired();
   }
 }

@@ -4,7 +4,7 @@ import { ErrorCode, RpcError } from "../../protocol/errors.js";
 import { stringifyJson } from "../../protocol/json.js";
 import { nearest } from "../../util/nearest.js";
 
-/** In cron's order, each with its least and greatest value. */
+/** In cron's order, each with its minimum and maximum. */
 const FIELDS = { minutes: [0, 59], hours: [0, 23], days: [1, 31], months: [1, 12], weekdays: [0, 6] } as const;
 const KEYS = [...Object.keys(FIELDS), "timezone"];
 const DAY_MS = 86_400_000;
@@ -17,59 +17,59 @@ export interface Calendar {
 
 export const scheduleError = (message: string) => new RpcError(ErrorCode.schedule, message);
 
-export const shown = (value: unknown) => stringifyJson(value).slice(0, 100);
+export const preview = (value: unknown) => stringifyJson(value).slice(0, 100);
 
 /**
  * All five fields must match. A time that clocks skip fires once, right after the gap. A time that occurs twice fires
  * once, unless the calendar has every hour.
  */
-export function parseCalendar(given: Readonly<Record<string, unknown>>): Calendar {
-  const unknown = Object.keys(given).find((key) => !KEYS.includes(key));
+export function parseCalendar(input: Readonly<Record<string, unknown>>): Calendar {
+  const unknown = Object.keys(input).find((key) => !KEYS.includes(key));
   if (unknown !== undefined) {
-    const meant = nearest(unknown, KEYS);
-    const hint = meant ? `Did you mean "${meant}"?` : `The fields are ${KEYS.join(", ")}.`;
-    throw scheduleError(`a calendar has no field ${shown(unknown)}. ${hint}`);
+    const suggestion = nearest(unknown, KEYS);
+    const hint = suggestion ? `Did you mean "${suggestion}"?` : `The fields are ${KEYS.join(", ")}.`;
+    throw scheduleError(`a calendar has no field ${preview(unknown)}. ${hint}`);
   }
   // Loaded here, since most servers have no calendar.
   const { Cron }: typeof import("croner") = require("croner");
   const { IANAZone }: typeof import("luxon") = require("luxon");
-  const timezone = given.timezone ?? "UTC";
+  const timezone = input.timezone ?? "UTC";
   if (typeof timezone !== "string" || !IANAZone.isValidZone(timezone)) {
-    throw scheduleError(`timezone must be an IANA name such as "Europe/Oslo", not ${shown(timezone)}`);
+    throw scheduleError(`timezone must be an IANA name such as "Europe/Oslo", not ${preview(timezone)}`);
   }
-  const fields = Object.entries(FIELDS).map(([name, [least, most]]) =>
-    parseField(name, given[name] ?? "*", least, most),
-  );
-  // croner only walks the clock face. Given the zone, it would drop a run whose gap ends at midnight, as Nuuk's does.
+  const fields = Object.entries(FIELDS).map(([name, [min, max]]) => parseField(name, input[name] ?? "*", min, max));
+  // croner only steps through wall-clock times. Given the zone, it would drop a run whose gap ends at midnight, as Nuuk's does.
   const cron = new Cron(fields.join(" "), { utcOffset: 0, domAndDow: true });
   const zone = IANAZone.create(timezone);
   const everyHour = fields[1]?.length === 24;
   const next = (time: number) => {
     let soonest = Number.POSITIVE_INFINITY;
-    // When clocks are about to go back, a time that the face has passed comes again.
+    // When clocks are about to go back, a time that the wall clock has passed comes again.
     const start = time + Math.min(offsetAt(zone, time), offsetAt(zone, time + DAY_MS));
-    for (let face = cron.nextRun(new Date(start)); face; face = cron.nextRun(face)) {
-      const [first, again] = momentsOf(face.getTime(), zone);
+    for (let wallTime = cron.nextRun(new Date(start)); wallTime; wallTime = cron.nextRun(wallTime)) {
+      const [first, again] = instantsOf(wallTime.getTime(), zone);
       if (first > time) return Math.min(first, soonest);
       if (everyHour && again !== undefined && again > time) soonest = Math.min(again, soonest);
     }
     return soonest;
   };
   if (!Number.isFinite(next(Date.now()))) {
-    throw scheduleError(`the calendar never fires: months ${shown(given.months)} have no days ${shown(given.days)}`);
+    throw scheduleError(
+      `the calendar never fires: months ${preview(input.months)} have no days ${preview(input.days)}`,
+    );
   }
   return { next };
 }
 
 const offsetAt = (zone: IANAZone, time: number) => Math.round(zone.offset(time) * 60_000);
 
-/** When the zone's clocks show `face`, which is written as if it were UTC. For one that they skip, the end of the gap. */
-function momentsOf(face: number, zone: IANAZone): [first: number, again?: number | undefined] {
-  const [before, after] = [offsetAt(zone, face - DAY_MS), offsetAt(zone, face + DAY_MS)];
-  const offsets = [...new Set([before, after])].filter((offset) => offsetAt(zone, face - offset) === offset);
-  const [first, again] = offsets.map((offset) => face - offset);
+/** The instants at which the zone's clocks show `wallTime`, written as if UTC. For a skipped time, the end of the gap. */
+function instantsOf(wallTime: number, zone: IANAZone): [first: number, again?: number | undefined] {
+  const [before, after] = [offsetAt(zone, wallTime - DAY_MS), offsetAt(zone, wallTime + DAY_MS)];
+  const offsets = [...new Set([before, after])].filter((offset) => offsetAt(zone, wallTime - offset) === offset);
+  const [first, again] = offsets.map((offset) => wallTime - offset);
   if (first !== undefined) return [first, again];
-  let [early, late] = [face - after, face - before];
+  let [early, late] = [wallTime - after, wallTime - before];
   while (late - early > 1) {
     const middle = Math.floor((early + late) / 2);
     if (offsetAt(zone, middle) === before) early = middle;
@@ -78,18 +78,18 @@ function momentsOf(face: number, zone: IANAZone): [first: number, again?: number
   return [late];
 }
 
-function parseField(name: string, given: unknown, least: number, most: number): number[] {
-  const misfit = () =>
+function parseField(name: string, input: unknown, min: number, max: number): number[] {
+  const invalid = () =>
     scheduleError(
-      `${name} must be * or a comma list of numbers and ranges from ${least} to ${most}, not ${shown(given)}`,
+      `${name} must be * or a comma list of numbers and ranges from ${min} to ${max}, not ${preview(input)}`,
     );
-  if (typeof given !== "string" && typeof given !== "number") throw misfit();
+  if (typeof input !== "string" && typeof input !== "number") throw invalid();
   const values = new Set<number>();
-  for (const item of String(given).split(",")) {
+  for (const item of String(input).split(",")) {
     const text = item.trim();
     const match = /^(\d+)(?:\s*-\s*(\d+))?$/.exec(text);
-    const [from, to] = text === "*" ? [least, most] : [Number(match?.[1]), Number(match?.[2] ?? match?.[1])];
-    if (!(least <= from && from <= to && to <= most)) throw misfit();
+    const [from, to] = text === "*" ? [min, max] : [Number(match?.[1]), Number(match?.[2] ?? match?.[1])];
+    if (!(min <= from && from <= to && to <= max)) throw invalid();
     for (let value = from; value <= to; value++) values.add(value);
   }
   return [...values];

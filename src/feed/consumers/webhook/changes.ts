@@ -5,21 +5,21 @@ import { type Parts, valuesOf } from "../../delta.js";
 /** Reads a delta from its start. Every reading gives the same rows in the same order, deletions first. */
 export type ReadParts = () => Parts;
 
-/** The deleted rows that are held at once while their additions are looked for. */
-const HELD_BYTES = (32 << 20) * Math.min(1, 4 * HEAP_SHARE);
+/** The memory for deleted rows that wait to be paired with their additions. */
+const BUFFER_BYTES = (32 << 20) * Math.min(1, 4 * HEAP_SHARE);
 const ENTRY_BYTES = 150;
 const MAX_PARTITIONS = 1 << 16;
 
 /** A delta's rows in batches, always in the same order. With the positions of key columns, updates are paired. */
-export async function* changesOf(read: ReadParts, key: readonly number[], heldBytes = HELD_BYTES) {
-  if (key.length > 0) return yield* changesOfPartition({ read, key, heldBytes }, 0, 1);
+export async function* changesOf(read: ReadParts, key: readonly number[], bufferBytes = BUFFER_BYTES) {
+  if (key.length > 0) return yield* changesOfPartition({ read, key, bufferBytes }, 0, 1);
   for await (const { deleted, added } of read()) {
     yield deleted.map((before): RowChange<string> => ({ op: "delete", before }));
     yield added.map((after): RowChange<string> => ({ op: "insert", after }));
   }
 }
 
-type KeyedDelta = Readonly<{ read: ReadParts; key: readonly number[]; heldBytes: number }>;
+type KeyedDelta = Readonly<{ read: ReadParts; key: readonly number[]; bufferBytes: number }>;
 
 /** A partition is the rows whose key's hash leaves that remainder. One whose deletions do not fit in memory is halved. */
 async function* changesOfPartition(
@@ -44,14 +44,14 @@ async function findUpdates(
   partitions: number,
 ): Promise<Updates<string> | undefined> {
   const updates = new Updates<string>();
-  let held = 0;
+  let buffered = 0;
   for await (const rows of rowsOfPartition(delta, partition, partitions)) {
     for (const [side, key, row] of rows) {
       // Nothing was deleted, as in an initial report.
-      if (side === "added" && held === 0) return updates;
+      if (side === "added" && buffered === 0) return updates;
       if (!updates.note(side, key, row)) continue;
-      if (held > delta.heldBytes && partitions < MAX_PARTITIONS) return undefined;
-      held += row.length + key.length + ENTRY_BYTES;
+      if (buffered > delta.bufferBytes && partitions < MAX_PARTITIONS) return undefined;
+      buffered += row.length + key.length + ENTRY_BYTES;
     }
   }
   return updates;

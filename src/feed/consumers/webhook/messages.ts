@@ -6,7 +6,7 @@ import type { FeedInfo } from "../consumer.js";
 import { changesOf, type ReadParts } from "./changes.js";
 import type { WebhookMessage } from "./post.js";
 
-/** A delta to post, with what it is a delta of. */
+/** A delta to post, with the feed that it belongs to. */
 export interface WebhookDelta extends FeedInfo, Omit<Delta, "parts"> {
   /** The body's `type`, such as `trigger.delta`. */
   readonly type: string;
@@ -26,23 +26,23 @@ export async function* messagesOf(delta: WebhookDelta, maxBytes: number): AsyncG
   const capacity = maxBytes - Buffer.byteLength(bodyOf(delta, Number.MAX_SAFE_INTEGER, false, emptyLists()));
   // A store that was restored from a backup numbers new deltas as old ones were. Their times tell them apart.
   const id = `msg_${delta.id}_${delta.seq}_${delta.time.getTime()}`;
-  // Other settings cut a delta elsewhere. Under the old ids, a receiver would drop rows that it has not seen.
-  // The same holds for any change to how this folder orders or cuts rows: it has to change what is hashed here.
-  const cut = createHash("sha256").update(`${maxBytes}:${delta.key}`).digest("hex").slice(0, 16);
+  // Other settings split a delta at other rows. Under the old ids, a receiver would drop rows that it has not seen.
+  // The same holds for any change to how this folder orders or splits rows: it has to change what is hashed here.
+  const layout = createHash("sha256").update(`${maxBytes}:${delta.key}`).digest("hex").slice(0, 16);
   let [part, lists, bytes] = [1, emptyLists(), 0];
   for await (const changes of changesOf(delta.read, delta.key)) {
     for (const change of changes) {
       const texts = textsOf(change);
       const size = texts.reduce((sum, [, text]) => sum + Buffer.byteLength(text) + 1, 0);
       if (bytes > 0 && bytes + size > capacity) {
-        yield { id: `${id}_${cut}_${part}`, body: bodyOf(delta, part, true, lists) };
+        yield { id: `${id}_${layout}_${part}`, body: bodyOf(delta, part, true, lists) };
         [part, lists, bytes] = [part + 1, emptyLists(), 0];
       }
       for (const [list, text] of texts) lists[list].push(text);
       bytes += size;
     }
   }
-  yield { id: part === 1 ? id : `${id}_${cut}_${part}`, body: bodyOf(delta, part, false, lists) };
+  yield { id: part === 1 ? id : `${id}_${layout}_${part}`, body: bodyOf(delta, part, false, lists) };
 }
 
 /** What a change adds to each list of a body. */
@@ -64,8 +64,8 @@ function changeWriter({ columns, key }: WebhookDelta) {
 }
 
 function bodyOf({ type, time, name, seq, initial, key }: WebhookDelta, part: number, more: boolean, lists: Lists) {
-  const about = JSON.stringify({ name, seq, initial, part, more }).slice(1, -1);
+  const header = JSON.stringify({ name, seq, initial, part, more }).slice(1, -1);
   const changes = key.length > 0 ? `,"changes":[${lists.changes}]` : "";
-  const data = `{${about},"added":[${lists.added}],"deleted":[${lists.deleted}]${changes}}`;
+  const data = `{${header},"added":[${lists.added}],"deleted":[${lists.deleted}]${changes}}`;
   return `{"type":${JSON.stringify(type)},"timestamp":"${time.toISOString()}","data":${data}}`;
 }

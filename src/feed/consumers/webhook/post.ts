@@ -12,11 +12,13 @@ export interface WebhookMessage {
   readonly body: string;
 }
 
+type Failure = { problem: string; retryAfterMs?: number };
+
 /** A reply is read only so that its connection can be used again. */
-const REPLY_BYTES = 65_536;
+const MAX_REPLY_BYTES = 65_536;
 const MAX_RETRY_AFTER_MS = 3_600_000;
 
-/** One attempt, signed by the Standard Webhooks scheme. Rejects unless the receiver took the message. */
+/** One attempt, signed by the Standard Webhooks scheme. Rejects unless the receiver accepted the message. */
 export async function post(endpoint: Endpoint, message: WebhookMessage, signal: AbortSignal): Promise<void> {
   signal.throwIfAborted();
   const { url, timeoutSeconds } = endpoint;
@@ -32,7 +34,7 @@ export async function post(endpoint: Endpoint, message: WebhookMessage, signal: 
     let bytes = 0;
     response.on("data", (chunk: Buffer) => {
       bytes += chunk.length;
-      if (bytes > REPLY_BYTES) request.destroy();
+      if (bytes > MAX_REPLY_BYTES) request.destroy();
     });
   });
   const timer = setTimeout(() => {
@@ -44,8 +46,8 @@ export async function post(endpoint: Endpoint, message: WebhookMessage, signal: 
   clearTimeout(timer);
   stop();
   signal.throwIfAborted();
-  const refusal = reply ? refusalIn(reply) : { problem: problem ?? "the connection was closed with no answer" };
-  if (refusal) throw new DeliveryError(`webhook ${url.origin}: ${refusal.problem}`, refusal.retryAfterMs);
+  const failure = reply ? failureOf(reply) : { problem: problem ?? "the connection was closed with no answer" };
+  if (failure) throw new DeliveryError(`webhook ${url.origin}: ${failure.problem}`, failure.retryAfterMs);
 }
 
 function headersOf({ keys }: Endpoint, { id, body }: WebhookMessage) {
@@ -61,11 +63,8 @@ function headersOf({ keys }: Endpoint, { id, body }: WebhookMessage) {
   };
 }
 
-/** It has none of the receiver's own text, which might repeat the URL. */
-function refusalIn({
-  statusCode = 0,
-  headers,
-}: IncomingMessage): { problem: string; retryAfterMs?: number } | undefined {
+/** Why the reply is a failure, if it is. The receiver's own text is left out, since it might repeat the URL. */
+function failureOf({ statusCode = 0, headers }: IncomingMessage): Failure | undefined {
   if (statusCode >= 200 && statusCode < 300) return undefined;
   const status = `${statusCode} ${STATUS_CODES[statusCode] ?? ""}`.trim();
   const redirected = statusCode >= 300 && statusCode < 400;

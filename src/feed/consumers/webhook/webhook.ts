@@ -1,19 +1,19 @@
 import type { ConsumerSettings, ConsumerType } from "../consumer.js";
-import { badWebhook, MEMBERS, parseEndpoint } from "./endpoint.js";
+import { OPTIONS, parseEndpoint, webhookError } from "./endpoint.js";
 import { isAllowed } from "./hosts.js";
 import { messagesOf } from "./messages.js";
 import { post } from "./post.js";
 
 /** Posts each delta to a URL, as signed messages of bounded size. */
 export const webhook: ConsumerType = {
-  options: MEMBERS,
+  options: OPTIONS,
 
-  check(given, { author, policy }) {
-    const { url } = parseEndpoint(given);
+  check(input, { author, policy }) {
+    const { url } = parseEndpoint(input);
     if (author === "client" && !isAllowed(url, policy.webhookHosts)) {
-      throw badWebhook(`clients may not post to ${url.host}; the server's operator can allow it with --webhook-host`);
+      throw webhookError(`clients may not post to ${url.host}; the server's operator can allow it with --webhook-host`);
     }
-    return { ...(given as ConsumerSettings), url: url.href };
+    return { ...(input as ConsumerSettings), url: url.href };
   },
 
   describe: (settings) => parseEndpoint(settings).url.origin,
