@@ -1,16 +1,18 @@
 import type { FlowMetrics, PipelineMetrics, TableMetrics, Topology, TopologyNode } from "../protocol/live.js";
+import type { QueryText } from "../protocol/types.js";
 import type { Live } from "./live.js";
-import type { Source } from "./source.js";
+import type { Objects } from "./objects/objects.js";
+import type { Source } from "./objects/source.js";
+import type { Stream } from "./objects/stream.js";
 import { writeInstant } from "./storage/records.js";
-import type { Stream } from "./stream.js";
-import type { Meter } from "./tables/meter.js";
+import type { MemoryTable, Meter } from "./tables/table.js";
 import type { Backpressure } from "./transactions/pipeline.js";
 import { compareValues, type Int } from "./values/index.js";
 
 export function metricsOf(live: Live): PipelineMetrics {
   const { objects, pipeline } = live;
   const { bufferSize, memoryBytes: memoryLimitBytes } = pipeline.settings;
-  const valves = [...pipeline.valves];
+  const buffers = [...pipeline.buffers];
   const flow = (
     meter: Meter,
     watermark: Int | undefined,
@@ -18,7 +20,7 @@ export function metricsOf(live: Live): PipelineMetrics {
     own: readonly Backpressure[],
     memoryBytes: number,
   ): FlowMetrics => {
-    const buffered = own.reduce((most, { rows }) => Math.max(most, rows), unsynced);
+    const buffered = own.reduce((max, { rows }) => Math.max(max, rows), unsynced);
     return {
       ...meter.read(),
       watermark: watermark === undefined ? null : writeInstant(watermark),
@@ -38,18 +40,22 @@ export function metricsOf(live: Live): PipelineMetrics {
     const isSource = object.kind === "source";
     const watermark = isSource ? table.watermark : earliest(object.definition.inputs);
     watermarks.set(name, watermark);
-    const own = valves.filter(({ tables }) => tables.includes(table));
+    const own = buffers.filter(({ tables }) => tables.includes(table));
     const bytes = table.bytes + (isSource ? 0 : object.stateBytes);
     return { name, rows: table.size, ...flow(table.meter, watermark, isSource ? object.unsynced : 0, own, bytes) };
   };
   const sources = objects.ofKind("source").map(metrics);
   const streams = objects.ofKind("stream").map(metrics);
-  const memoryBytes = valves.reduce((sum, { bytes }) => sum + bytes, pipeline.memoryBytes);
-  const whole = flow(pipeline.meter, earliest([...watermarks.keys()]), pipeline.unsynced, valves, memoryBytes);
+  const memoryBytes = buffers.reduce((sum, { bytes }) => sum + bytes, pipeline.memoryBytes);
+  const whole = flow(pipeline.meter, earliest([...watermarks.keys()]), pipeline.unsynced, buffers, memoryBytes);
   return { state: live.status().state, ...whole, memoryLimitBytes, sources, streams };
 }
 
-export function topologyOf({ objects, running }: Live): Topology {
+/** Running queries by their ids. Those with `inputs` follow tables, and appear in the topology. */
+type Queries = Iterable<readonly [number, Readonly<{ query: QueryText; inputs?: readonly MemoryTable[] }>]>;
+
+export function topologyOf(deps: Readonly<{ objects: Objects; running: { entries(): Queries } }>): Topology {
+  const { objects, running } = deps;
   const nodes = new Map<string, TopologyNode>();
   const edges: Topology["edges"][number][] = [];
   const add = (node: TopologyNode, inputs: readonly string[]) => {
@@ -65,11 +71,8 @@ export function topologyOf({ objects, running }: Live): Topology {
     add({ name: object.name, kind: object.kind, sql: object.listing().sql }, inputs);
   }
   for (const [id, { query, inputs }] of running.entries()) {
-    if (inputs)
-      add(
-        { name: `query ${id}`, kind: "query", sql: query.query },
-        inputs.map(({ name }) => name),
-      );
+    const names = inputs?.map(({ name }) => name);
+    if (names) add({ name: `query ${id}`, kind: "query", sql: query.query }, names);
   }
   return { nodes: [...nodes.values()], edges };
 }

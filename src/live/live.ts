@@ -3,16 +3,18 @@ import type { Engine } from "../engine/engine.js";
 import type { ConsumerPolicy } from "../feed/consumers/consumer.js";
 import { ErrorCode, RpcError } from "../protocol/errors.js";
 import type { PipelineStatus } from "../protocol/live.js";
+import type { Clock } from "../util/clock.js";
 import { HEAP_BYTES } from "../util/heap.js";
 import { Semaphore } from "../util/semaphore.js";
 import type { Warn } from "../util/warn.js";
-import { Checkpoints } from "./checkpoints.js";
-import { Definitions } from "./definitions.js";
 import { withReserveHeap } from "./memory.js";
 import { LIVE } from "./names.js";
-import { Objects } from "./objects.js";
-import { replay } from "./recovery.js";
-import { type CacheClock, DatabaseCache } from "./replicas/cache/database-cache.js";
+import { Definitions } from "./objects/definitions.js";
+import { Objects } from "./objects/objects.js";
+import { Checkpoints, replay } from "./objects/recovery.js";
+import { DatabaseCache } from "./replicas/cache/database-cache.js";
+import { Mirror } from "./replicas/mirror.js";
+import { Replicas } from "./replicas/replica.js";
 import { RunningQueries } from "./running.js";
 import type { Sink } from "./sinks/sink.js";
 import { SinkTargets } from "./sinks/targets.js";
@@ -22,8 +24,9 @@ import { Views } from "./views/views.js";
 import { Writes } from "./writes.js";
 
 const DEFAULT_BUFFER_SIZE = 100_000;
+const DEFAULT_MIN_PERIOD_S = 0.1;
 const DEFAULT_CHECKPOINT_INTERVAL_S = 60;
-/** Of the JavaScript heap's limit. Loading a view or writing a checkpoint takes more for a while. */
+/** The default live memory, as a share of the heap. Loading a view or writing a checkpoint takes more for a while. */
 const DEFAULT_MEMORY_SHARE = 0.4;
 
 export interface LiveOptions {
@@ -31,14 +34,16 @@ export interface LiveOptions {
   readonly consumerPolicy: ConsumerPolicy;
   /** Encrypts the settings of webhook sinks on disk. */
   readonly storeKey?: string | undefined;
-  /** Without it, nothing outlives the process. */
+  /** With no data directory, nothing outlives the process. */
   readonly dataDir?: string | undefined;
   readonly bufferSize?: number | undefined;
   /** In seconds. With 0, there is no interval. */
   readonly checkpointInterval?: number | undefined;
   /** In bytes. */
   readonly liveMemory?: number | undefined;
-  readonly clock: CacheClock;
+  /** The shortest period at which a stream may be refreshed, in seconds. */
+  readonly minPeriod?: number | undefined;
+  readonly clock: Clock;
   readonly warn: Warn;
 }
 
@@ -49,24 +54,29 @@ export class Live {
   readonly objects: Objects;
   readonly sinkTargets: SinkTargets;
   readonly cache: DatabaseCache;
+  readonly replicas: Replicas;
+  readonly clock: Clock;
+  readonly minPeriod: number;
   readonly views = new Views(this);
   readonly writes = new Writes(this);
   readonly definitions = new Definitions(this);
   readonly running = new RunningQueries();
   readonly #journal: Journal | undefined;
   readonly #checkpoints: Checkpoints | undefined;
-  readonly #switching = new Semaphore(1);
-  #stopped = false;
+  readonly #stateMutex = new Semaphore(1);
 
   private constructor(options: LiveOptions) {
     const { engine, dataDir, bufferSize = DEFAULT_BUFFER_SIZE, liveMemory, warn, clock } = options;
     const memoryBytes = liveMemory ?? Math.round(HEAP_BYTES * DEFAULT_MEMORY_SHARE);
     this.engine = engine;
+    this.clock = clock;
+    this.minPeriod = options.minPeriod ?? DEFAULT_MIN_PERIOD_S;
     this.#journal = dataDir === undefined ? undefined : new Journal(join(dataDir, LIVE));
     this.pipeline = new Pipeline({ bufferSize, memoryBytes, warn }, this.#journal);
     this.objects = new Objects(engine.connectors, this.pipeline);
     this.sinkTargets = new SinkTargets(options.consumerPolicy, options.storeKey);
     this.cache = new DatabaseCache(engine, this.pipeline, clock);
+    this.replicas = new Replicas([this.cache], (requests, signal) => Mirror.open(requests, this, signal));
     const interval = options.checkpointInterval ?? DEFAULT_CHECKPOINT_INTERVAL_S;
     this.#checkpoints =
       this.#journal && new Checkpoints(this.#journal, this.pipeline, this.objects, interval, clock.after);
@@ -84,14 +94,10 @@ export class Live {
     }
   }
 
-  get isStopped(): boolean {
-    return this.#stopped;
-  }
-
   status(): PipelineStatus {
     const { failure } = this.pipeline;
     return {
-      state: failure ? "failed" : this.#stopped ? "stopped" : "running",
+      state: failure ? "failed" : this.pipeline.stopped ? "stopped" : "running",
       durable: this.#journal !== undefined,
       checkpoint: this.#journal?.checkpointId ?? null,
       error: failure?.message,
@@ -99,19 +105,19 @@ export class Live {
   }
 
   start(): Promise<void> {
-    return this.#switching.use(() =>
+    return this.#stateMutex.use(() =>
       this.pipeline.transact(() => {
-        this.#stopped = false;
+        this.pipeline.stopped = false;
         for (const sink of this.objects.ofKind("sink")) this.startSink(sink);
       }),
     );
   }
 
-  /** Finishes the writes that came before, and takes no more until `start`. */
+  /** Finishes earlier writes, and refuses further ones until `start`. */
   shutdown(): Promise<void> {
-    return this.#switching.use(async () => {
+    return this.#stateMutex.use(async () => {
       await this.pipeline.transact(() => {
-        this.#stopped = true;
+        this.pipeline.stopped = true;
       });
       await this.#stopSinks();
       if (this.#journal?.loggedBytes) await this.checkpoint();
@@ -119,7 +125,7 @@ export class Live {
   }
 
   async checkpoint(): Promise<number> {
-    if (this.#checkpoints) return this.#checkpoints.take();
+    if (this.#checkpoints) return this.#checkpoints.write();
     throw new RpcError(
       ErrorCode.checkpoint,
       "a checkpoint needs a data directory, and this server keeps everything in memory",
@@ -128,7 +134,7 @@ export class Live {
 
   /** Does nothing while the pipeline is stopped. */
   startSink(sink: Sink): void {
-    if (!this.#stopped) sink.start(this.sinkTargets.open(sink), this.#journal, this.pipeline.settings.warn);
+    if (!this.pipeline.stopped) sink.start(this.sinkTargets.open(sink), this.#journal, this.pipeline.settings.warn);
   }
 
   async close(): Promise<void> {
@@ -155,10 +161,13 @@ export class Live {
     if (this.objects.all().length > 0 && this.engine.connectors.has(LIVE)) {
       throw new Error(`the sources and streams in the data directory go by the name "${LIVE}"; rename that connector`);
     }
-    // Windows are taken up first, over the very rows that their stored results came from. Those that have stalled
-    // wait their turn: a stream that they read is not known to have failed until it has been restored.
-    const first = new Set(streams.filter(({ definition, stall }) => definition.windowed && !stall));
-    for (const stream of new Set([...first, ...streams])) await stream.restore();
+    // Windowed streams are restored first, over the very rows that their stored results came from. Suspended ones keep
+    // their place in the order: a stream that they read is not known to have failed until it has been restored.
+    const first = new Set(streams.filter(({ definition, suspended }) => definition.windowed && !suspended));
+    for (const stream of new Set([...first, ...streams])) {
+      const restoring = stream.restore();
+      if (!stream.mayLag) await restoring;
+    }
     for (const sink of this.objects.ofKind("sink")) this.startSink(sink);
   }
 

@@ -1,4 +1,4 @@
-// Keeps live work from filling the heap, which V8 answers by ending the process.
+// Keeps live work from filling the heap, at which V8 ends the process.
 //
 // `--live-memory` bounds an estimate of what is held. Whatever allocates in proportion to data also calls `reserve` as
 // it goes, and every so often that looks at the heap itself, so a wrong estimate or a peak is an error too.
@@ -12,7 +12,7 @@ import { HEAP_BYTES } from "../util/heap.js";
 const MIB = 1 << 20;
 const CHECK_EVERY_BYTES = MIB / 2;
 /**
- * The shares of the heap up to which writes and definitions are taken, and up to which the work on them goes on. V8
+ * The shares of the heap up to which writes and definitions are accepted, and up to which the work on them goes on. V8
  * gives up on a busy heap that stays above 0.8. The rest is the reserve.
  */
 const ADMISSION_SHARE = 0.66;
@@ -32,7 +32,7 @@ const BACKOFF_FACTOR = 5;
 export const heapUsers = new Set<Readonly<{ memoryBytes: number }>>();
 
 /** Writes are refused at `--live-memory`. The views that follow the last ones may go beyond it, up to this factor. */
-export const OVERDRAFT = 1.25;
+export const HARD_LIMIT_FACTOR = 1.25;
 
 export class MemoryLimitError extends RpcError {
   constructor(message: string) {
@@ -173,7 +173,7 @@ function collect(type: "minor" | "major"): void {
     gc = runInNewContext("gc") as NodeJS.GCFunction;
     if (!globalThis.gc) setFlagsFromString("--no-expose-gc");
   }
-  // V8 would take a few of these in a row that free little for a reason to end the process.
+  // V8 would end the process after a few collections in a row that free little.
   setFlagsFromString("--no-detect-ineffective-gcs-near-heap-limit");
   if (type === "minor") gc({ type });
   else gc();

@@ -2,12 +2,12 @@ import { isLosslessNumber, isSafeNumber, LosslessNumber, parse } from "lossless-
 import { Unreadable } from "../connectors/files/file-table.js";
 import { RecordSplitter } from "../connectors/files/text/records.js";
 import { messageOf } from "../protocol/errors.js";
-import type { Convert, RowReader } from "./changes.js";
+import type { Convert, RowReader } from "./ingest/row-reader.js";
 import { MemoryLimitError, reserve } from "./memory.js";
 import type { Row } from "./values/index.js";
 import { ELEMENT_BYTES, reserveParse } from "./values/json-text.js";
 
-/** The forms that `insert` takes its rows in. Exactly one is given. */
+/** The formats in which `insert` accepts rows. Exactly one is given. */
 export interface RowForms {
   readonly rows?: unknown;
   readonly columns?: unknown;
@@ -19,32 +19,32 @@ const [LF, CR, QUOTE, COMMA] = [0x0a, 0x0d, 0x22, 0x2c];
 const LONG_NUMBER = /[\d.]{17}|\d{16}/;
 /** lossless-json joins a string from its characters, each of which stays an object until the string is read. */
 const EXACT_CHARACTER_BYTES = 32;
-/** Stands for `""`, which is empty text where a bare empty field is NULL. No valid text has it. */
+/** Represents `""`, which is empty text where a bare empty field is NULL. No valid text has it. */
 const QUOTED_EMPTY = "\ud800";
 
 /** The first row has the number `first`. */
 export function readRows({ rows, columns, json, csv }: RowForms, reader: RowReader, first: number): Row[] {
   if (columns !== undefined) return fromColumns(columns, reader, first);
-  if (csv !== undefined) return fromCsv(withoutMark(csv), reader, first);
-  const given = json === undefined ? rows : parseRows(withoutMark(json), reader, first);
+  if (csv !== undefined) return fromCsv(withoutBom(csv), reader, first);
+  const given = json === undefined ? rows : parseRows(withoutBom(json), reader, first);
   const convert = json === undefined ? undefined : fromExactJson;
   return (Array.isArray(given) ? given : [given]).map((row, at) => reader.row(row, first + at, convert));
 }
 
-const withoutMark = (text: string) => text.replace(/^\uFEFF/, "");
+const withoutBom = (text: string) => text.replace(/^\uFEFF/, "");
 
 function fromColumns(columns: unknown, reader: RowReader, first: number): Row[] {
   if (typeof columns !== "object" || columns === null || Array.isArray(columns)) {
-    throw reader.refuse(undefined, undefined, '"columns" is an object with a list of values for each column');
+    throw reader.error(undefined, undefined, '"columns" is an object with a list of values for each column');
   }
   const positions = reader.positions(Object.keys(columns));
   const lists: unknown[][] = [];
   for (const [name, values] of Object.entries(columns)) {
-    if (!Array.isArray(values)) throw reader.refuse(undefined, name, "its values have to be a list");
+    if (!Array.isArray(values)) throw reader.error(undefined, name, "its values have to be a list");
     const length = lists[0]?.length ?? values.length;
     if (values.length !== length) {
       const problem = `it has ${values.length} values, and the first column has ${length}`;
-      throw reader.refuse(first + Math.min(length, values.length), name, problem);
+      throw reader.error(first + Math.min(length, values.length), name, problem);
     }
     lists.push(values);
   }
@@ -74,23 +74,23 @@ function fromCsv(text: string, reader: RowReader, first: number): Row[] {
     }
   } catch (error) {
     if (!(error instanceof Unreadable)) throw error;
-    throw reader.refuse(positions && first + rows.length, undefined, `${error.place}: ${error.message}`);
+    throw reader.error(positions && first + rows.length, undefined, `${error.place}: ${error.message}`);
   }
   return rows;
 }
 
 /** The most commas, quotes and line ends in one record, each of which costs the splitter a string. */
 function maxPiecesOfRecord(csv: string): number {
-  let [most, pieces, isQuoted] = [0, 0, false];
+  let [max, pieces, isQuoted] = [0, 0, false];
   for (let at = 0; at < csv.length; at++) {
     const code = csv.charCodeAt(at);
     if (code > COMMA) continue;
     if (code === QUOTE) isQuoted = !isQuoted;
     const isLineEnd = code === LF || code === CR;
     if (isLineEnd && !isQuoted) pieces = 0;
-    else if (isLineEnd || code === QUOTE || (code === COMMA && !isQuoted)) most = Math.max(most, ++pieces);
+    else if (isLineEnd || code === QUOTE || (code === COMMA && !isQuoted)) max = Math.max(max, ++pieces);
   }
-  return most;
+  return max;
 }
 
 /** A number that a double would round keeps its digits. */
@@ -122,7 +122,7 @@ function parseRows(text: string, reader: RowReader, first: number): unknown {
       } catch (error) {
         if (error instanceof MemoryLimitError) throw error;
         const [number, cause] = at === 0 ? [undefined, whole] : [first + at, error];
-        throw reader.refuse(number, undefined, `the text is not JSON: ${messageOf(cause).slice(0, 200)}`);
+        throw reader.error(number, undefined, `the text is not JSON: ${messageOf(cause).slice(0, 200)}`);
       }
     });
   }

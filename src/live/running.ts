@@ -1,23 +1,18 @@
 import type { BoundStatement, Cursor, ResultColumn, Watch } from "../engine/statement.js";
 import { ErrorCode, RpcError } from "../protocol/errors.js";
 import type { QueryListing } from "../protocol/live.js";
-import { wireTypeOf } from "../protocol/sql-types.js";
-import type { ColumnListing, QueryText } from "../protocol/types.js";
-import type { MemoryTable, TableColumn } from "./tables/table.js";
+import type { QueryText } from "../protocol/types.js";
+import { columnListing, type MemoryTable } from "./tables/table.js";
 
 export interface RunningQuery {
   readonly kind: QueryListing["kind"];
   readonly query: QueryText;
   readonly columns: readonly ResultColumn[];
   readonly incremental?: boolean;
-  /** The tables that it follows, for the topology. */
+  /** The tables that the query follows, for the topology. */
   readonly inputs?: readonly MemoryTable[];
-  /** Stops it, and tells its client. */
+  /** Stops the query, and notifies its client. */
   cancel(reason: RpcError): void;
-}
-
-export function columnListing({ name, type }: TableColumn): ColumnListing {
-  return { name, type: wireTypeOf(type), sqlType: type };
 }
 
 /** The queries of all clients. */
@@ -25,7 +20,7 @@ export class RunningQueries {
   readonly #queries = new Map<number, RunningQuery & { readonly started: Date }>();
   #lastId = 0;
 
-  /** It is listed until `remove`, or until it is cancelled. */
+  /** Lists a query until `remove`, or until it is cancelled. */
   add(query: RunningQuery): { id: number; remove(): void } {
     const id = ++this.#lastId;
     this.#queries.set(id, { ...query, started: new Date() });

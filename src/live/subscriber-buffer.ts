@@ -37,7 +37,7 @@ export interface BufferReader<Message> {
  */
 export class SubscriberBuffer<Message> implements Backpressure {
   readonly tables: readonly MemoryTable[];
-  /** Not counting the message that is being sent. */
+  /** The buffered rows, without those of the message that is being sent. */
   rows = 0;
   bytes = 0;
   readonly #pipeline: Pipeline;
@@ -48,12 +48,12 @@ export class SubscriberBuffer<Message> implements Backpressure {
   #waitingBytes = 0;
   #sendingBytes = 0;
 
-  /** `tables` are those that it follows. */
+  /** `tables` are the tables that the subscriber follows. */
   constructor(pipeline: Pipeline, tables: readonly MemoryTable[], reader: BufferReader<Message>) {
     this.#pipeline = pipeline;
     this.tables = tables;
     this.#reader = reader;
-    pipeline.valves.add(this);
+    pipeline.buffers.add(this);
   }
 
   /** Nothing is sent before this. */
@@ -78,8 +78,8 @@ export class SubscriberBuffer<Message> implements Backpressure {
   }
 
   get isFull(): boolean {
-    const { settings, valves } = this.#pipeline;
-    const share = Math.max(MIN_BUFFER_BYTES, (BUFFERS_SHARE * settings.memoryBytes) / valves.size);
+    const { settings, buffers } = this.#pipeline;
+    const share = Math.max(MIN_BUFFER_BYTES, (BUFFERS_SHARE * settings.memoryBytes) / buffers.size);
     if (!this.#pump) return false;
     return this.rows >= settings.bufferSize || this.#waitingBytes >= Math.min(BUFFER_BYTES, share);
   }
@@ -97,7 +97,7 @@ export class SubscriberBuffer<Message> implements Backpressure {
 
   close(): void {
     this.#life.abort(new RpcError(ErrorCode.cancelled, "the live query was closed"));
-    this.#pipeline.valves.delete(this);
+    this.#pipeline.buffers.delete(this);
     this.#log.acknowledge(this.#log.last);
   }
 

@@ -1,5 +1,5 @@
 import { ErrorCode, RpcError } from "../protocol/errors.js";
-import type { Source } from "./source.js";
+import type { Source } from "./objects/source.js";
 import type { Pipeline } from "./transactions/pipeline.js";
 import { bytesOfRow, type Row } from "./values/index.js";
 
@@ -21,11 +21,11 @@ export class Uploads {
     this.#pipeline = pipeline;
   }
 
-  /** It is gone unless it is kept again, so a part that fails discards those before it. */
+  /** Removes and returns an upload. The caller stores it again, so a part that fails discards the earlier parts. */
   take(id: number | undefined): Upload | undefined {
     const upload = this.#uploads.get(id);
     this.#uploads.delete(id);
-    if (upload) this.#pipeline.holders.delete(upload);
+    if (upload) this.#pipeline.memoryUsers.delete(upload);
     return upload;
   }
 
@@ -38,7 +38,7 @@ export class Uploads {
     this.#pipeline.checkMemory(bytes);
     const upload = { source, rows: earlier?.rows.concat(rows) ?? rows, bytes };
     this.#uploads.set(id, upload);
-    this.#pipeline.holders.add(upload);
+    this.#pipeline.memoryUsers.add(upload);
   }
 
   close(): void {

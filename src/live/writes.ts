@@ -1,11 +1,13 @@
 import type { FoundTable } from "../engine/catalog/catalog.js";
+import type { Engine } from "../engine/engine.js";
 import { ErrorCode, messageOf, RpcError } from "../protocol/errors.js";
-import { applyChange, insertRow, type RowChange } from "./changes.js";
-import type { Live } from "./live.js";
-import { LIVE, nameParts } from "./names.js";
-import { schemaError } from "./objects.js";
-import type { Source } from "./source.js";
+import { applyChange, insertRow, type RowChange } from "./ingest/row-reader.js";
+import { LIVE, nameParts, schemaError } from "./names.js";
+import type { Objects } from "./objects/objects.js";
+import type { Source } from "./objects/source.js";
+import type { DatabaseCache } from "./replicas/cache/database-cache.js";
 import { writeInstant } from "./storage/records.js";
+import type { Pipeline } from "./transactions/pipeline.js";
 import type { Transaction } from "./transactions/transaction.js";
 import { Codec, type Int, type Row } from "./values/index.js";
 
@@ -14,22 +16,29 @@ const PREFIX = new RegExp(`^${LIVE}\\.`, "i");
 
 export type TableChange = Omit<RowChange, "number"> & Readonly<{ table: string }>;
 
-/** Puts a write in the order of all writes, at once. It resolves when the write is durable. */
+/** Enqueues a prepared write synchronously, and resolves when the write is durable. */
 export type Write<T> = () => Promise<T>;
 
-/** What clients write: each call is one transaction. */
-export class Writes {
-  readonly #live: Live;
+interface Dependencies {
+  readonly engine: Engine;
+  readonly pipeline: Pipeline;
+  readonly objects: Objects;
+  readonly cache: DatabaseCache;
+}
 
-  constructor(live: Live) {
-    this.#live = live;
+/** Clients' writes to sources and cached tables. Each call is one transaction. */
+export class Writes {
+  readonly #deps: Dependencies;
+
+  constructor(deps: Dependencies) {
+    this.#deps = deps;
   }
 
   source(name: string): Source {
-    return this.#live.objects.find(name.replace(PREFIX, ""), "source");
+    return this.#deps.objects.find(name.replace(PREFIX, ""), "source");
   }
 
-  /** `read` is called in its turn, so that the calls which wait stay as small as they were sent. */
+  /** `read` is called within the transaction, so that waiting calls hold only their unparsed rows. */
   async insert(source: Source, read: () => readonly Row[]): Promise<number> {
     const counts = new Map([[source, 0]]);
     return this.#write(counts, (txn) => {
@@ -62,7 +71,7 @@ export class Writes {
     return () =>
       this.#write(counts, (txn) => {
         for (const [{ table, reader }, change] of own) applyChange(txn, table, reader, change);
-        for (const group of cached.values()) this.#live.cache.stage(group.table, group.changes, txn);
+        for (const group of cached.values()) this.#deps.cache.stage(group.table, group.changes, txn);
         return changes.length;
       });
   }
@@ -87,29 +96,29 @@ export class Writes {
   }
 
   #ownTable(name: string): Source | undefined {
-    return this.#live.objects.get(name.replace(PREFIX, "")) && this.source(name);
+    return this.#deps.objects.get(name.replace(PREFIX, "")) && this.source(name);
   }
 
   async #cachedTable(name: string, signal: AbortSignal): Promise<Source | FoundTable> {
-    const found = await this.#live.engine.findTable(nameParts(name), signal).catch((error: unknown) => {
+    const found = await this.#deps.engine.findTable(nameParts(name), signal).catch((error: unknown) => {
       if (!(error instanceof RpcError) || error.code !== ErrorCode.invalidQuery) throw error;
       throw new RpcError(ErrorCode.schema, error.message, error.data);
     });
     if (found.connector === LIVE && "memory" in found.table) return this.source(found.table.name);
-    if (this.#live.cache.holds(found)) return found;
+    if (this.#deps.cache.covers(found)) return found;
     throw schemaError(name, `${found.shownName} is neither a source nor a cached table, so it takes no changes`);
   }
 
   /** `counts` has the number of changes for each source, and `work` returns that of all, to cached tables too. */
   #write(counts: ReadonlyMap<Source, number>, work: (txn: Transaction) => number): Promise<number> {
-    const { objects, pipeline } = this.#live;
+    const { pipeline } = this.#deps;
     const sources = [...counts.keys()];
     const write = async (txn: Transaction) => {
-      await pipeline.room();
-      if (sources.length > 0 && this.#live.isStopped) {
+      await pipeline.waitForCapacity();
+      if (sources.length > 0 && pipeline.stopped) {
         throw new RpcError(ErrorCode.ingestion, "the pipeline is shut down, and takes no writes until it is started");
       }
-      for (const { table } of sources) objects.checkPresent(table);
+      for (const { table } of sources) table.checkNotDropped();
       const total = work(txn);
       // Deleting is always allowed, since it is the way back under the limit.
       if (sources.some(({ table }) => txn.changesOf(table).some(({ weight }) => weight > 0))) pipeline.checkMemory();
@@ -117,11 +126,11 @@ export class Writes {
       pipeline.meter.ingest(total);
       pipeline.meter.cycles++;
       for (const [source, count] of counts) {
-        source.admit(txn);
+        source.onWrite(txn);
         source.table.meter.ingest(count);
         source.table.meter.cycles++;
         source.unsynced += count;
-        txn.whenPublished(() => {
+        txn.onPublished(() => {
           source.unsynced -= count;
         });
       }

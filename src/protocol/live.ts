@@ -48,10 +48,12 @@ export interface SourceListing {
 export interface StreamListing {
   readonly name: string;
   readonly columns: readonly ColumnListing[];
-  /** Its SELECT. */
+  /** What follows `CREATE STREAM name AS`: its SELECT, and any WITH clause. */
   readonly sql: string;
   /** The tables that it reads. */
   readonly inputs: readonly string[];
+  /** The period at which its polled tables are read again, if it was given one. */
+  readonly refreshSeconds?: number | undefined;
   /** Whether it is maintained from changes rather than run again. */
   readonly incremental: boolean;
   readonly rows: number;

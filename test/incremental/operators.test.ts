@@ -119,7 +119,7 @@ describe("an expression that fails", () => {
 test("a product that is too large is an error, and does not fill the heap", async () => {
   const rows = Array.from({ length: 200 }, (_, id) => [id, 1]);
   for (const outputs of ["a.id, b.id", "1"]) {
-    const view = await engine.maintain(`SELECT ${outputs} FROM children a, children b`, { mostRows: 10_000 });
+    const view = await engine.maintain(`SELECT ${outputs} FROM children a, children b`, { maxRows: 10_000 });
     expect(() => view.apply({ children: added(...rows) })).toThrow("gives rise to over 10200 rows");
   }
 });
@@ -128,7 +128,7 @@ test.each(["JOIN", "SEMI JOIN"])(
   "a %s that has too many pairs to compare is an error, and does not hold the server up",
   async (join) => {
     const view = await engine.maintain(`SELECT a.id FROM children a ${join} children b ON a.id + b.id < 0`, {
-      mostRows: 1000,
+      maxRows: 1000,
     });
     const rows = Array.from({ length: 200 }, (_, id) => [id, 1]);
     expect(() => view.apply({ children: added(...rows) })).toThrow("has to compare over 12000 pairs");
@@ -150,7 +150,7 @@ test.each([
     onTestFinished(() => {
       [parents.rows, children.rows] = [[], []];
     });
-    const view = await engine.maintain(query, { mostRows: 200 });
+    const view = await engine.maintain(query, { maxRows: 200 });
     view.apply({ parents: added(...parents.rows), children: added(...children.rows) });
     expect(view.rows()).toEqual(await view.fresh());
   },

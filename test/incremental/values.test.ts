@@ -1,6 +1,6 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { Codec, consolidate, Misfit, RowCodec, rowKey, sameRow } from "../../src/live/values/index.js";
+import { Codec, ConversionError, consolidate, RowCodec, rowKey, sameRow } from "../../src/live/values/index.js";
 import { parseJson } from "../../src/protocol/json.js";
 import { SAMPLES } from "./samples.js";
 import { rowsOf, testEngine } from "./support.js";
@@ -94,7 +94,7 @@ test.each([
   ["INTEGER[]", [1, [1.5]]],
   ["STRUCT(a INTEGER)", [{ a: 1 }]],
 ])("%s refuses what it would have to round, cut or guess", (type, values) => {
-  for (const value of values) expect(() => new Codec(type).fromJson(value), String(value)).toThrow(Misfit);
+  for (const value of values) expect(() => new Codec(type).fromJson(value), String(value)).toThrow(ConversionError);
 });
 
 test("keys are equal exactly when rows are, and changes net out", () => {

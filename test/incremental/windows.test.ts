@@ -79,7 +79,7 @@ test("a row that is late for one hopping window still counts in the next", async
 test("many rows can be loaded into hopping windows, and no expression sees a group before it is whole", async () => {
   const view = await engine.maintain(`SELECT second(window_start), sqrt(sum(v)) FROM ${HOP} GROUP BY window_start`, {
     ...closing,
-    mostRows: 100,
+    maxRows: 100,
   });
   const rows = Array.from({ length: 999 }, () => reading(7, -1));
   expect(view.apply({ readings: added(...rows, reading(7, 1003)) })).toEqual(["+[0,2.0]", "+[5,2.0]"]);

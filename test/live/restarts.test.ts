@@ -2,7 +2,6 @@ import { open } from "node:fs/promises";
 import { join } from "node:path";
 import { expect, test, vi } from "vitest";
 import { Engine } from "../../src/engine/engine.js";
-import { Webhooks } from "../../src/feed/consumers/webhook/webhooks.js";
 import { Live } from "../../src/live/live.js";
 import { executeStatement } from "../../src/live/statements/execute.js";
 import { NEVER } from "../../src/util/abort.js";
@@ -100,7 +99,8 @@ test("a write that is under way when the server closes reaches the windows over 
   const dataDir = await tempDir();
   const warn = () => {};
   const engine = await Engine.open({ dataDir, filesRoots: [], hiddenPaths: [], connectors: {}, kinds: [], warn });
-  const live = await Live.open({ engine, dataDir, webhooks: new Webhooks([]), clock: systemClock, warn });
+  const consumerPolicy = { webhookHosts: [], files: engine.connectors.files, onlyConfiguredConnectors: false };
+  const live = await Live.open({ engine, dataDir, consumerPolicy, clock: systemClock, warn });
   const rerun = "CREATE STREAM passed AS SELECT ts, v FROM r WHERE regexp_matches(v::TEXT, '[0-9]+')";
   for (const sql of [READINGS, rerun, SUMS]) await executeStatement(sql, live, NEVER);
   let closing: Promise<void> | undefined;

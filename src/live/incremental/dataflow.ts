@@ -1,6 +1,5 @@
 import type { PlanTable } from "../../engine/statement.js";
-import type { Int } from "../values/int.js";
-import type { Change, Row } from "../values/value.js";
+import type { Change, Int, Row } from "../values/index.js";
 
 /**
  * Keeps a query's result current, synchronously and at the cost of the change alone. It starts with empty tables and
@@ -27,8 +26,8 @@ export interface Dataflow {
    * 1970: the changes are judged by the one before, and then the windows that end at or before this one close.
    *
    * Throws `EvaluationError` where the query fails on the new rows, as on an overflow. After any throw the dataflow is
-   * **spent**: its state is freed, and every later call throws the same error. Let DuckDB run the query, which
-   * has the last word on the error or the answer, and compile and load a new dataflow once that succeeds.
+   * unusable: its state is freed, and every later call throws the same error. Let DuckDB run the query, which
+   * decides whether it fails, and compile and load a new dataflow once that succeeds.
    */
   apply(
     changes: readonly (TableChanges | undefined)[],
@@ -65,17 +64,17 @@ export interface CompileOptions {
   /** Result rows carry what the query is ordered by after their own columns, for `compare`. */
   readonly ordered?: boolean | undefined;
   /** How many rows one transaction may give rise to, beyond its own, before `apply` throws. Default: 2,000,000. */
-  readonly mostRows?: number | undefined;
+  readonly maxRows?: number | undefined;
 }
 
 /** `reason` completes "it is run again, since ...". `steps` are the operators, as indented lines for `explain`. */
 export type Compiled =
   Readonly<{ ok: true; dataflow: Dataflow; steps: readonly string[] }> | Readonly<{ ok: false; reason: string }>;
 
-/** The query has no answer on these rows. */
+/** The query has no result on these rows. */
 export class EvaluationError extends Error {
   override readonly name = "EvaluationError";
 }
 
 /** Thrown while compiling. The message is the `reason`. */
-export class Refusal extends Error {}
+export class NotIncremental extends Error {}

@@ -1,21 +1,16 @@
 import { HEAP_BYTES } from "../../util/heap.js";
 import { releaseFrames, reserve, withMemoryCheck } from "../memory.js";
-import type { Int } from "../values/int.js";
-import { consolidate } from "../values/keys.js";
-import { compareValues } from "../values/order.js";
-import { bytesOfRow, CHANGE_BYTES, type Change } from "../values/value.js";
+import { bytesOfRow, CHANGE_BYTES, type Change, compareValues, consolidate, type Int } from "../values/index.js";
 import type { Dataflow, MemoryLimit, TableChanges } from "./dataflow.js";
-import { Aggregate } from "./operators/aggregate.js";
-import { Join } from "./operators/join.js";
+import { Aggregate, WindowAggregate } from "./operators/aggregate.js";
+import { Join, SemiJoin } from "./operators/join.js";
 import { checkOutput, checkSize, type Operator, type Transaction } from "./operators/operator.js";
-import { SemiJoin } from "./operators/semi-join.js";
 import { SetOperation } from "./operators/set-operation.js";
 import { Top } from "./operators/top.js";
-import { WindowAggregate } from "./operators/window-aggregate.js";
 import { Windows } from "./operators/windows.js";
 import type { EventClock } from "./state/open-windows.js";
 
-/** The share of `mostRows` that one slice of a transaction comes to, once each row is repeated for its windows. */
+/** The share of `maxRows` that one slice of a transaction comes to, once each row is repeated for its windows. */
 const SLICE_SHARE = 1 / 20;
 const MAX_SLICE_ROWS = Math.ceil(100_000 * Math.min(1, HEAP_BYTES / 2 ** 32));
 /** More rows than this could fill the heap in one step, which is worse than the risk of provisional rows. */
@@ -24,12 +19,12 @@ const MAX_UNSLICED_ROWS = HEAP_BYTES / 1500;
 const MAX_OUTPUT_BYTES = 4e9;
 
 /** A transaction before it is cut into slices. */
-type Whole = Omit<Transaction, "changes"> & Readonly<{ changes: readonly (TableChanges | undefined)[] }>;
+type UnslicedTransaction = Omit<Transaction, "changes"> & Readonly<{ changes: readonly (TableChanges | undefined)[] }>;
 
 export interface TreeSettings extends Pick<Dataflow, "tables" | "compare" | "window"> {
   readonly clock: EventClock;
-  readonly gates: readonly Windows[];
-  readonly mostRows: number;
+  readonly closingWindows: readonly Windows[];
+  readonly maxRows: number;
 }
 
 /** A dataflow that pulls each transaction through its operators. */
@@ -38,10 +33,10 @@ export class OperatorTree implements Dataflow {
   readonly compare: Dataflow["compare"];
   readonly window: Dataflow["window"];
   readonly #clock: EventClock;
-  readonly #mostRows: number;
+  readonly #maxRows: number;
   /** The root is the first. Both lists are emptied by a failure. */
   #operators: readonly Operator[];
-  #gates: readonly Windows[];
+  #closingWindows: readonly Windows[];
   /** One for each of the window's tables. */
   readonly #watermarks: Int[];
   /** How many rows of each table are applied at once, when a transaction only adds rows. */
@@ -55,14 +50,14 @@ export class OperatorTree implements Dataflow {
     this.compare = settings.compare;
     this.window = settings.window;
     this.#clock = settings.clock;
-    this.#mostRows = settings.mostRows;
-    this.#gates = settings.gates;
+    this.#maxRows = settings.maxRows;
+    this.#closingWindows = settings.closingWindows;
     this.#watermarks = settings.window?.tables.map(() => -Infinity) ?? [];
     const operators = new Set([root]);
     for (const operator of operators) for (const input of operator.inputs) operators.add(input);
     this.#operators = [...operators];
     const overlap = Math.max(...this.#operators.map((each) => (each instanceof Windows ? each.overlap : 1)));
-    this.#sliceRows = Math.ceil(Math.min(SLICE_SHARE * settings.mostRows, MAX_SLICE_ROWS) / overlap);
+    this.#sliceRows = Math.ceil(Math.min(SLICE_SHARE * settings.maxRows, MAX_SLICE_ROWS) / overlap);
     this.#unslicedRows = overlap > 1 || !hasProvisionalRows(this.#operators) ? this.#sliceRows : MAX_UNSLICED_ROWS;
   }
 
@@ -71,14 +66,18 @@ export class OperatorTree implements Dataflow {
   }
 
   get dropped(): number {
-    return this.#gates.reduce((sum, gate) => sum + gate.dropped, 0);
+    return this.#closingWindows.reduce((sum, windows) => sum + windows.dropped, 0);
   }
 
-  apply(changes: Whole["changes"], watermarks: readonly (Int | undefined)[] = [], limit?: MemoryLimit): Change[] {
+  apply(
+    changes: UnslicedTransaction["changes"],
+    watermarks: readonly (Int | undefined)[] = [],
+    limit?: MemoryLimit,
+  ): Change[] {
     if (this.#failure) throw this.#failure.error;
-    const mostRows = changes.reduce((sum, own) => sum + (own?.length ?? 0), this.#mostRows);
+    const maxRows = changes.reduce((sum, own) => sum + (own?.length ?? 0), this.#maxRows);
     const outputBytes = Math.min(limit?.outputBytes ?? Infinity, MAX_OUTPUT_BYTES);
-    const transaction = { changes, mostRows, outputBytes, partial: false, pairs: 0 };
+    const transaction = { changes, maxRows, outputBytes, partial: false, pairs: 0 };
     let checkedBytes = Infinity;
     const check = () => {
       const { bytes } = this;
@@ -90,12 +89,12 @@ export class OperatorTree implements Dataflow {
     } catch (error) {
       this.#failure = { error: releaseFrames(error) };
       this.#operators = [];
-      this.#gates = [];
+      this.#closingWindows = [];
       throw error;
     }
   }
 
-  #apply(transaction: Whole, watermarks: readonly (Int | undefined)[]): Change[] {
+  #apply(transaction: UnslicedTransaction, watermarks: readonly (Int | undefined)[]): Change[] {
     const root = this.#operators[0] as Operator;
     let output = this.#stepInSlices(root, transaction);
     if (this.window && this.#advance(this.window.tables, watermarks)) {
@@ -110,14 +109,14 @@ export class OperatorTree implements Dataflow {
     return net;
   }
 
-  /** A load goes a slice at a time, so that it takes little more memory than the state and the answer that it leaves. */
-  #stepInSlices(root: Operator, whole: Whole): readonly Change[] {
+  /** A load goes a slice at a time, so that it takes little more memory than the state and the result that it leaves. */
+  #stepInSlices(root: Operator, whole: UnslicedTransaction): readonly Change[] {
     const size = this.#sliceRows;
-    const longest = whole.changes.reduce((most, own) => Math.max(most, own?.length ?? 0), 0);
+    const longest = whole.changes.reduce((max, own) => Math.max(max, own?.length ?? 0), 0);
     const deletes = (own?: TableChanges) => Array.isArray(own) && own.some(({ weight }: Change) => weight < 0);
     if (longest <= this.#unslicedRows || whole.changes.some(deletes)) {
-      const { changes, mostRows, outputBytes } = whole;
-      return root.step({ changes: changes.map(asArray), mostRows, outputBytes, partial: false, pairs: 0 });
+      const { changes, maxRows, outputBytes } = whole;
+      return root.step({ changes: changes.map(asArray), maxRows, outputBytes, partial: false, pairs: 0 });
     }
 
     const output: Change[] = [];
@@ -149,17 +148,17 @@ export class OperatorTree implements Dataflow {
   }
 }
 
-/** Whether a slice could give rows that a later one takes back. An expression might fail on those. */
+/** Whether a slice could emit rows that a later one retracts. An expression might fail on those. */
 function hasProvisionalRows(operators: readonly Operator[]): boolean {
   // A grouping gives nothing before the last slice.
   const seesSlices = (operator: Operator): boolean =>
     !(operator instanceof Aggregate || operator instanceof WindowAggregate) &&
     (operator.inputs.length === 0 || operator.inputs.some(seesSlices));
-  const takesBack = (operator: Operator) =>
+  const retracts = (operator: Operator) =>
     operator instanceof Join || operator instanceof SemiJoin
       ? !operator.isMonotonic
       : operator instanceof Top || operator instanceof SetOperation;
-  return operators.some((operator) => takesBack(operator) && seesSlices(operator));
+  return operators.some((operator) => retracts(operator) && seesSlices(operator));
 }
 
 function asArray(changes: TableChanges | undefined): readonly Change[] | undefined {

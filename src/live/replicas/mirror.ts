@@ -1,96 +1,124 @@
 import { quoteName } from "../../duckdb/quote.js";
 import { sqlColumnNames } from "../../engine/catalog/names.js";
+import type { ResolvedTable } from "../../engine/catalog/resolution.js";
 import type { Engine } from "../../engine/engine.js";
-import type { Changes, PlanTable, Watch } from "../../engine/statement.js";
-import { withDeadline } from "../deadline.js";
-import { reserve } from "../memory.js";
+import type { Changes, Watch } from "../../engine/statement.js";
+import { nameParts } from "../names.js";
 import { MemoryTable } from "../tables/table.js";
-import type { Pipeline } from "../transactions/pipeline.js";
-import type { Transaction } from "../transactions/transaction.js";
-import { bytesOfRow, CHANGE_BYTES, type Change } from "../values/index.js";
+import { type Pipeline, withQueryTimeout } from "../transactions/pipeline.js";
+import { negated } from "../transactions/transaction.js";
+import { elementsOf } from "../values/json-text.js";
+import { applyChanges, loadRows, type Replica, type ReplicaRequest } from "./replica.js";
 
-/** What one poll of a mirror found. Unless it is applied, the next poll finds it again. */
-export interface MirrorPoll {
-  apply(txn: Transaction): void;
-  close(): Promise<void>;
-}
+/** What one poll found in one table. */
+type Difference = Readonly<{ added: MemoryTable; deleted: MemoryTable }>;
 
-/** A copy in memory of a table that can only be polled, so that a view over it can be maintained. */
-export class Mirror {
-  readonly table: MemoryTable;
+/**
+ * The replica of a query's tables that can only be polled. One UNION ALL reads them all, so that the tables of one
+ * database come from one snapshot. Each of its rows has the columns of every table, and last the number of its own.
+ */
+export class Mirror implements Replica {
+  tables: readonly MemoryTable[];
   readonly #watch: Watch;
   readonly #pipeline: Pipeline;
+  #polling: Promise<unknown> = Promise.resolve();
 
-  private constructor(table: MemoryTable, watch: Watch, pipeline: Pipeline) {
-    this.table = table;
+  private constructor(tables: readonly MemoryTable[], watch: Watch, pipeline: Pipeline) {
+    this.tables = tables;
     this.#watch = watch;
     this.#pipeline = pipeline;
   }
 
-  /** Reads the table. The columns that are not `used` hold NULL. */
   static async open(
-    { connector, table, sqlName }: PlanTable,
-    used: ReadonlySet<string>,
+    requests: readonly ReplicaRequest[],
     { engine, pipeline }: Readonly<{ engine: Engine; pipeline: Pipeline }>,
     signal: AbortSignal,
   ): Promise<Mirror> {
-    const names = sqlColumnNames(table.columns);
-    const values = table.columns.map(({ name }, at) => (used.has(name) ? quoteName(names[at] ?? name) : "NULL"));
-    const query = { query: `SELECT ${values.join(", ")} FROM ${sqlName}`, language: "sql" } as const;
-    const bound = await (await engine.prepare(query, { use: "watched" }, signal)).bind([], signal);
-    const copy = new MemoryTable({ name: `${connector}.${table.name}`, columns: table.columns });
-    const mirror = new Mirror(copy, bound.watch(), pipeline);
-    let first: MirrorPoll | undefined;
+    const query = { query: requests.map(selectOf).join(" UNION ALL "), language: "sql" } as const;
+    const statement = await engine.prepare(query, { use: "watched", resolved: requests.map(pinned) }, signal);
+    const tables = requests.map(
+      ({ table: { connector, table } }) =>
+        new MemoryTable({ name: `${connector}.${table.name}`, columns: table.columns }),
+    );
+    const mirror = new Mirror(tables, (await statement.bind([], signal)).watch(), pipeline);
     try {
-      first = await mirror.poll(signal);
-      await pipeline.transact(first.apply);
+      await mirror.#poll(signal, async (differences, changes) => {
+        mirror.tables = differences.map(({ added }) => added);
+        changes.commit();
+      });
       return mirror;
     } catch (error) {
-      await mirror.close();
+      mirror.release();
       throw error;
-    } finally {
-      await first?.close();
     }
   }
 
-  async poll(signal: AbortSignal): Promise<MirrorPoll> {
-    const changes = await withDeadline(signal, (limited) => this.#watch.poll(limited));
-    try {
-      const rows = await this.#read(changes, signal);
-      const apply = (txn: Transaction) => {
-        txn.merge(this.table, rows);
+  get bytes(): number {
+    return this.tables.reduce((sum, { bytes }) => sum + bytes, 0);
+  }
+
+  readonly poll = (signal: AbortSignal): Promise<void> => {
+    const polled = this.#poll(signal, (differences, changes) =>
+      this.#pipeline.transact(async (txn) => {
+        if (changes.added + changes.deleted > 0) await this.#pipeline.waitForCapacity();
+        for (const [at, { added, deleted }] of differences.entries()) {
+          applyChanges(txn, this.tables[at] as MemoryTable, negated(deleted.entries()).concat(added.entries()));
+        }
         changes.commit();
-      };
-      return { apply, close: () => changes.close() };
-    } catch (error) {
-      await changes.close();
-      throw error;
-    }
-  }
-
-  /** Call it once no poll is running. */
-  close(): Promise<void> {
-    return this.#watch.close();
-  }
-
-  async #read(changes: Changes, signal: AbortSignal): Promise<Change[]> {
-    const rows: Change[] = [];
-    let bytes = 0;
-    for await (const { added, deleted } of changes.parts(signal)) {
-      for (const [at, json] of [...deleted, ...added].entries()) {
-        const change = { row: this.table.codec.fromWire(json), weight: at < deleted.length ? -1 : 1 };
-        rows.push(change);
-        const rowBytes = bytesOfRow(change.row) + this.table.indexBytes(change.row);
-        bytes += change.weight * rowBytes;
-        reserve(CHANGE_BYTES + rowBytes);
-      }
-      if (bytes > 0) this.#pipeline.checkMemory(bytes);
-    }
-    const added = rows.filter(({ weight }) => weight > 0);
-    this.table.reserve(
-      added.length,
-      added.reduce((sum, { row }) => sum + CHANGE_BYTES + this.table.indexBytes(row), 0),
+      }),
     );
-    return rows;
+    this.#polling = polled.catch(() => {});
+    return polled;
+  };
+
+  release(): void {
+    void this.#polling.then(() => this.#watch.close());
   }
+
+  async #poll(signal: AbortSignal, apply: (differences: Difference[], changes: Changes) => Promise<void>) {
+    const changes = await withQueryTimeout(signal, (limited) => this.#watch.poll(limited));
+    try {
+      await apply(await this.#read(changes, signal), changes);
+    } finally {
+      await changes.close();
+    }
+  }
+
+  async #read(changes: Changes, signal: AbortSignal): Promise<Difference[]> {
+    let width = 0;
+    const differences = this.tables.map(({ name, columns }) => {
+      const [added, deleted] = [new MemoryTable({ name, columns }), new MemoryTable({ name, columns })];
+      width += columns.length;
+      return { added, deleted, offset: width - columns.length };
+    });
+    for await (const part of changes.parts(signal)) {
+      for (const side of ["deleted", "added"] as const) {
+        for (const json of part[side]) {
+          const values = elementsOf(json);
+          const { [side]: table, offset } = differences[Number(values[width])] as (typeof differences)[number];
+          loadRows(table, [table.codec.columns.map((codec, at) => codec.fromWire(values[offset + at] ?? "null"))]);
+        }
+      }
+      const growth = differences.reduce((sum, { added, deleted }) => sum + added.bytes - deleted.bytes, 0);
+      if (growth > 0) this.#pipeline.checkMemory(growth);
+    }
+    return differences;
+  }
+}
+
+function selectOf(own: ReplicaRequest, number: number, all: readonly ReplicaRequest[]): string {
+  const names = sqlColumnNames(own.table.table.columns);
+  const values = all.flatMap((each) =>
+    each.table.table.columns.map(({ name }, at) =>
+      each === own && own.columns.has(name) ? quoteName(names[at] ?? name) : "NULL",
+    ),
+  );
+  return `SELECT ${values.join(", ")}, ${number} FROM ${own.table.sqlName}`;
+}
+
+/** Keeps the types that the query was bound to, whatever the source says of the table by now. */
+function pinned({ table: { connector, table, sqlName } }: ReplicaRequest): ResolvedTable {
+  const { schema, name, aliases = [], columns } = table;
+  const written = nameParts(sqlName).map(({ text, quoted }) => (quoted ? `"${text}"` : text));
+  return { written, connector, schema, name, aliases, sqlName, shownName: `${connector}.${name}`, columns };
 }

@@ -45,13 +45,13 @@ export class JournalLog extends MemoryLog<Entry> {
     const bytes = changes.reduce((sum, { row }) => sum + CHANGE_BYTES + bytesOfRow(row), DELTA_BYTES);
     const entry = this.#append({ seq: this.last + 1, time: txn.time, initial }, changes, undefined, bytes);
     txn.records.push(this.#recordsOf(entry));
-    txn.whenPublished(() => {
+    txn.onPublished(() => {
       this.durable = entry.seq;
       this.wake();
     });
   }
 
-  /** Takes back a delta from the journal, or a further part of the last. */
+  /** Restores a delta from the journal, or a further part of the last one. */
   recover(head: Head, record: Buffer): void {
     const [earlier] = super.read(head.seq - 1, 1);
     const records = earlier?.records ?? [];
@@ -82,7 +82,7 @@ export class JournalLog extends MemoryLog<Entry> {
     this.journal?.sync().catch(() => {});
   }
 
-  /** The records of its state as of this call, though they are written later. */
+  /** The records of the log's state as of this call, though they are written later. */
   snapshot(): Iterable<string> {
     const head = this.#acknowledgement();
     const entries = super.read(0, Number.POSITIVE_INFINITY);

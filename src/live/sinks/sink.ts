@@ -6,7 +6,7 @@ import { Pump } from "../../feed/pump.js";
 import { messageOf } from "../../protocol/errors.js";
 import type { SinkListing } from "../../protocol/live.js";
 import type { Warn } from "../../util/warn.js";
-import { sqlName } from "../source-definition.js";
+import { sqlName } from "../names.js";
 import type { Journal } from "../storage/journal.js";
 import type { SinkDefinition } from "../storage/records.js";
 import type { MemoryTable } from "../tables/table.js";
@@ -43,7 +43,7 @@ export class Sink implements Dependent {
     return this.log.bytes;
   }
 
-  follow(txn: Transaction): undefined {
+  onTransaction(txn: Transaction): undefined {
     this.log.add(txn, txn.changesOf(this.table), false);
   }
 
@@ -64,7 +64,7 @@ export class Sink implements Dependent {
     this.#running = { life, pump: new Pump(this.log, consumer, { signal: life.signal, onError, onSuccess }) };
   }
 
-  /** Gives the pending deltas a moment to go out, unless delivery is failing. */
+  /** Waits a short time for the pending deltas to be delivered, unless delivery is failing. */
   async drain(): Promise<void> {
     const [last, end] = [this.log.durable, performance.now() + DRAIN_MS];
     while (this.#running && this.log.acknowledged < last && !this.#problem && performance.now() < end) await sleep(5);

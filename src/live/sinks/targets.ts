@@ -2,10 +2,12 @@ import type { Consumer, ConsumerContext, ConsumerPolicy } from "../../feed/consu
 import { CONSUMER_NAMES, CONSUMERS } from "../../feed/consumers/index.js";
 import { messageOf } from "../../protocol/errors.js";
 import { Vault } from "../../store/vault.js";
-import { schemaError } from "../objects.js";
-import type { Options } from "../statements/syntax.js";
+import { schemaError } from "../names.js";
 import type { SinkTarget } from "../storage/records.js";
 import type { Sink } from "./sink.js";
+
+/** The entries of `WITH (name = value, ...)`, by their names in lower case. */
+export type Options = ReadonlyMap<string, string | number | boolean>;
 
 const labelOf = (name: string) => `sink ${name}`;
 

@@ -3,41 +3,53 @@ import { assertNever, messageOf, RpcError } from "../../protocol/errors.js";
 import { parseJson } from "../../protocol/json.js";
 import type { ExecuteResult } from "../../protocol/live.js";
 import type { SqlType } from "../../protocol/sql-types.js";
-import type { Convert } from "../changes.js";
-import type { Live } from "../live.js";
+import type { Convert } from "../ingest/row-reader.js";
 import { LIVE } from "../names.js";
-import type { Source } from "../source.js";
+import type { Definitions } from "../objects/definitions.js";
+import type { Source } from "../objects/source.js";
+import type { Pipeline } from "../transactions/pipeline.js";
 import { bytesOfRow, type Row } from "../values/index.js";
 import { elementsOf } from "../values/json-text.js";
-import type { Write } from "../writes.js";
+import type { Write, Writes } from "../writes.js";
 import { parseStatement } from "./grammar.js";
 import type { InsertedValue, Statement } from "./syntax.js";
 
 const EXPRESSIONS_AT_ONCE = 500;
 const BATCH_ROWS = 10_000;
 
+interface Dependencies {
+  readonly engine: Engine;
+  readonly pipeline: Pipeline;
+  readonly writes: Writes;
+  readonly definitions: Definitions;
+}
+
 /** A value as the engine wrote it. */
 type Computed = Readonly<{ kind: "computed"; json: string; type: SqlType }>;
 type Given = Exclude<InsertedValue, { kind: "expression" }> | Computed;
 
-/** Runs a definition to its end. An INSERT is only made ready, so that the writes behind it need not wait for its sync. */
-export async function executeStatement(sql: string, live: Live, signal: AbortSignal): Promise<Write<ExecuteResult>> {
+/** Runs a definition to its end. An INSERT is only prepared, so that the writes behind it need not wait for its sync. */
+export async function executeStatement(
+  sql: string,
+  deps: Dependencies,
+  signal: AbortSignal,
+): Promise<Write<ExecuteResult>> {
   const statement = parseStatement(sql);
   if (statement.kind !== "insert") {
-    const result = await define(statement, live, signal);
+    const result = await define(statement, deps, signal);
     return async () => result;
   }
-  const source = live.writes.source(statement.table);
+  const source = deps.writes.source(statement.table);
   const { columns, from } = statement;
   const positions = columns ? source.reader.positions(columns) : [...source.table.columns.keys()];
-  const target = { source, positions, live, signal };
+  const target = { source, positions, deps, signal };
   const rows = "values" in from ? await fromValues(from.values, target) : await fromQuery(from.query, target);
-  return async () => ({ type: "INSERT", object: source.name, rows: await live.writes.insert(source, () => rows) });
+  return async () => ({ type: "INSERT", object: source.name, rows: await deps.writes.insert(source, () => rows) });
 }
 
 async function define(
   statement: Exclude<Statement, { kind: "insert" }>,
-  { definitions }: Live,
+  { definitions }: Dependencies,
   signal: AbortSignal,
 ): Promise<ExecuteResult> {
   switch (statement.kind) {
@@ -45,8 +57,8 @@ async function define(
       await definitions.createSource(statement.source, statement.ifNotExists);
       return { type: "CREATE SOURCE", object: statement.source.name };
     case "create-stream":
-      await definitions.createStream(statement.name, statement.query, statement.ifNotExists, signal);
-      return { type: "CREATE STREAM", object: statement.name };
+      await definitions.createStream(statement.stream, statement.ifNotExists, signal);
+      return { type: "CREATE STREAM", object: statement.stream.name };
     case "create-sink":
       await definitions.createSink(statement.name, statement.from, statement.options, statement.ifNotExists);
       return { type: "CREATE SINK", object: statement.name };
@@ -64,7 +76,7 @@ async function define(
 interface Target {
   readonly source: Source;
   readonly positions: readonly number[];
-  readonly live: Live;
+  readonly deps: Dependencies;
   readonly signal: AbortSignal;
 }
 
@@ -98,25 +110,25 @@ async function* run(sql: string, engine: Engine, signal: AbortSignal): AsyncGene
   }
 }
 
-async function fromQuery(query: string, { source, positions, live, signal }: Target): Promise<Row[]> {
+async function fromQuery(query: string, { source, positions, deps, signal }: Target): Promise<Row[]> {
   // The query has to see the writes that were sent before it.
-  await live.pipeline.transact(() => {});
+  await deps.pipeline.transact(() => {});
   const rows: Row[] = [];
   let bytes = 0;
-  for await (const batch of run(query, live.engine, signal)) {
+  for await (const batch of run(query, deps.engine, signal)) {
     for (const values of batch) {
       const row = source.reader.list(values, positions, rows.length + 1, convert);
       rows.push(row);
       bytes += bytesOfRow(row);
     }
-    if (bytes > 0) live.pipeline.checkMemory(bytes);
+    if (bytes > 0) deps.pipeline.checkMemory(bytes);
   }
   return rows;
 }
 
 /** Literals are read directly. The engine evaluates the rest, each as a column so that it keeps its own type. */
 async function fromValues(values: readonly (readonly InsertedValue[])[], target: Target): Promise<Row[]> {
-  const { source, positions, live, signal } = target;
+  const { source, positions, deps, signal } = target;
   const expressions = values.flatMap((row, at) =>
     row.flatMap((value, place) => (value.kind === "expression" ? [{ value, number: at + 1, place }] : [])),
   );
@@ -128,7 +140,7 @@ async function fromValues(values: readonly (readonly InsertedValue[])[], target:
       // As subqueries, so that a function such as unnest cannot give further rows.
       for await (const [row] of run(
         `SELECT ${some.map(({ value }) => `(SELECT ${value.sql})`)}`,
-        live.engine,
+        deps.engine,
         signal,
       )) {
         if (row) for (const [at, { value }] of some.entries()) results.set(value, row[at]);
@@ -140,10 +152,10 @@ async function fromValues(values: readonly (readonly InsertedValue[])[], target:
         return evaluate(some.slice(some.length >> 1));
       }
       const column = source.table.columns[positions[first.place] ?? -1]?.name;
-      throw source.reader.refuse(first.number, column, messageOf(error).replace(/ \(line \d+, column \d+\)/, ""));
+      throw source.reader.error(first.number, column, messageOf(error).replace(/ \(line \d+, column \d+\)/, ""));
     }
   };
-  if (expressions.length > 0) await live.pipeline.transact(() => {});
+  if (expressions.length > 0) await deps.pipeline.transact(() => {});
   for (let at = 0; at < expressions.length; at += EXPRESSIONS_AT_ONCE) {
     await evaluate(expressions.slice(at, at + EXPRESSIONS_AT_ONCE));
   }

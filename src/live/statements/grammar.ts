@@ -1,8 +1,18 @@
-import { EmbeddedActionsParser, EOF, type IParserErrorMessageProvider, type IToken, tokenLabel } from "chevrotain";
-import { ErrorCode, queryErrorAt, RpcError } from "../../protocol/errors.js";
-import { LIVE } from "../names.js";
-import { readDuration } from "./duration.js";
-import type { InsertedValue, ObjectKind, Options, SourceRequest, Statement } from "./syntax.js";
+import {
+  EmbeddedActionsParser,
+  EOF,
+  type IParserErrorMessageProvider,
+  type IToken,
+  type TokenType,
+  tokenLabel,
+} from "chevrotain";
+import { queryErrorAt } from "../../protocol/errors.js";
+import { LIVE, schemaError } from "../names.js";
+import { readDuration } from "../objects/duration.js";
+import type { ObjectKind } from "../objects/objects.js";
+import type { SourceRequest } from "../objects/source.js";
+import type { Options } from "../sinks/targets.js";
+import type { InsertedValue, Statement } from "./syntax.js";
 import * as t from "./tokens.js";
 
 function unexpected(expected: string, token: IToken | undefined): string {
@@ -26,23 +36,30 @@ const messages: IParserErrorMessageProvider = {
   buildEarlyExitMessage: ({ customUserDescription = "", actual }) => unexpected(customUserDescription, actual[0]),
 };
 
-/** What stands between the brackets of CREATE SOURCE. */
+/** The column list of CREATE SOURCE. */
 interface Elements {
   readonly columns: SourceRequest["columns"][number][];
   readonly keys: string[][];
   readonly watermarks: NonNullable<SourceRequest["watermark"]>[];
 }
 
-function sourceOf(name: string, { columns, keys, watermarks }: Elements, options: Options): SourceRequest {
-  const refuse = (problem: string) => new RpcError(ErrorCode.schema, `${name}: ${problem}`, { table: name });
+function sourceOf(name: string, { columns, keys, watermarks }: Elements, options?: Options): SourceRequest {
+  const refuse = (problem: string) => schemaError(name, `${name}: ${problem}`);
   if (keys.length > 1) throw refuse("a source has one primary key; for several columns, write PRIMARY KEY (a, b)");
   if (watermarks.length > 1) throw refuse("a source has one watermark");
-  const unknown = [...options.keys()].find((option) => option !== "retention");
-  if (unknown) throw refuse(`a source has no option "${unknown}"; its one option is "retention"`);
-  const given = options.get("retention");
-  const retention = typeof given === "number" || given === undefined ? given : readDuration(String(given));
-  if (given !== undefined && retention === undefined) throw refuse("write the retention as '90 minutes' or '7 days'");
+  const retention = durationOption("source", name, options, "retention");
   return { name, columns, primaryKey: keys[0], watermark: watermarks[0], retention };
+}
+
+/** The seconds in the only option that a source or a stream has. */
+function durationOption(kind: ObjectKind, name: string, options: Options | undefined, only: string) {
+  const refuse = (problem: string) => schemaError(name, `${name}: ${problem}`);
+  const unknown = [...(options?.keys() ?? [])].find((option) => option !== only);
+  if (unknown) throw refuse(`a ${kind} has no option "${unknown}"; its one option is "${only}"`);
+  const given = options?.get(only);
+  const seconds = typeof given === "number" || given === undefined ? given : readDuration(String(given));
+  if (given !== undefined && seconds === undefined) throw refuse(`write the ${only} as '90 minutes' or '7 days'`);
+  return seconds;
 }
 
 class Grammar extends EmbeddedActionsParser {
@@ -75,7 +92,7 @@ class Grammar extends EmbeddedActionsParser {
       ERR_MSG: "a column, PRIMARY KEY or WATERMARK FOR",
     });
     this.CONSUME(t.Close);
-    const options = this.OPTION(() => this.SUBRULE(this.options)) ?? new Map();
+    const options = this.OPTION(() => this.SUBRULE(this.options));
     return { kind: "create-source", ifNotExists, source: this.ACTION(() => sourceOf(name, elements, options)) };
   });
 
@@ -156,8 +173,12 @@ class Grammar extends EmbeddedActionsParser {
   readonly stream = this.RULE("stream", (): Statement => {
     this.CONSUME(t.Stream);
     const { ifNotExists, name } = this.SUBRULE(this.newName);
+    const before = this.OPTION(() => this.SUBRULE(this.options));
     this.CONSUME(t.As);
-    return { kind: "create-stream", ifNotExists, name, query: this.SUBRULE(this.query) };
+    const sql = this.SUBRULE(this.query);
+    const options = this.OPTION2({ GATE: () => !before, DEF: () => this.SUBRULE2(this.options) }) ?? before;
+    const refresh = this.ACTION(() => durationOption("stream", name, options, "refresh"));
+    return { kind: "create-stream", ifNotExists, stream: { name, sql, refresh } };
   });
 
   readonly sink = this.RULE("sink", (): Statement => {
@@ -224,10 +245,11 @@ class Grammar extends EmbeddedActionsParser {
     return this.CONSUME(t.Closing);
   });
 
-  /** The rest of the statement, which the engine parses. */
+  /** The rest of the statement, which the engine parses. It ends at `WITH (`, which SQL has only as `x.with(...)`. */
   readonly query = this.RULE("query", (): string => {
     const { startOffset } = this.CONSUME(t.Any);
-    this.MANY(() => this.CONSUME2(t.Any));
+    const is = (ahead: number, type: TokenType) => this.LA(ahead).tokenType === type;
+    this.MANY({ GATE: () => is(0, t.Dot) || !is(1, t.With) || !is(2, t.Open), DEF: () => this.CONSUME2(t.Any) });
     const blank = () => this.text.slice(0, startOffset).replace(/[^\n]/g, " ");
     return this.ACTION(() => blank() + this.text.slice(startOffset, this.LA(0).endOffset));
   });

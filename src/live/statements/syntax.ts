@@ -1,16 +1,9 @@
-/** A source as a client asked for it: nothing in it has been checked. Durations are in seconds. */
-export interface SourceRequest {
-  readonly name: string;
-  readonly columns: readonly Readonly<{ name: string; type: string; nullable?: boolean | undefined }>[];
-  readonly primaryKey?: readonly string[] | undefined;
-  readonly watermark?: Readonly<{ column: string; delay?: number | undefined }> | undefined;
-  readonly retention?: number | undefined;
-}
+import type { ObjectKind } from "../objects/objects.js";
+import type { SourceRequest } from "../objects/source.js";
+import type { StreamRequest } from "../objects/stream-plan.js";
+import type { Options } from "../sinks/targets.js";
 
-/** The entries of `WITH (name = value, ...)`, by their names in lower case. */
-export type Options = ReadonlyMap<string, string | number | boolean>;
-
-export type ObjectKind = "source" | "stream" | "sink";
+export type { SourceRequest };
 
 /** One value of `INSERT ... VALUES`. `sql` is its text. A number's `value` is its text too, so that no digit is lost. */
 export type InsertedValue =
@@ -24,7 +17,7 @@ export type InsertedValue =
  */
 export type Statement =
   | Readonly<{ kind: "create-source"; ifNotExists: boolean; source: SourceRequest }>
-  | Readonly<{ kind: "create-stream"; ifNotExists: boolean; name: string; query: string }>
+  | Readonly<{ kind: "create-stream"; ifNotExists: boolean; stream: StreamRequest }>
   | Readonly<{ kind: "create-sink"; ifNotExists: boolean; name: string; from: string; options: Options }>
   | Readonly<{ kind: "drop"; ifExists: boolean; object: ObjectKind; name: string }>
   | Readonly<{

@@ -9,7 +9,7 @@ const token = (name: string, label: string, ...categories: TokenType[]) =>
 export const Any = token("Any", "a query");
 /** Whatever can stand between brackets without opening or closing any. */
 export const Inner = token("Inner", "a value", Any);
-/** The same, but for a comma. */
+/** Any `Inner` token but a comma. */
 export const Plain = token("Plain", "a value", Inner);
 export const Name = token("Name", "a name", Plain);
 export const Text = token("Text", "a text in single quotes", Plain);
@@ -17,21 +17,21 @@ export const Numeral = token("Numeral", "a number", Plain);
 export const Opening = token("Opening", "a bracket", Any);
 export const Closing = token("Closing", "a closing bracket", Any);
 
-const SPELLED = new Map<string, TokenType>();
+const LITERALS = new Map<string, TokenType>();
 
-function spelled(text: string, category: TokenType): TokenType {
-  const type = token(`Spelled${SPELLED.size}`, /^\w/.test(text) ? text : `"${text}"`, category);
-  SPELLED.set(text, type);
+function literal(text: string, category: TokenType): TokenType {
+  const type = token(`Spelled${LITERALS.size}`, /^\w/.test(text) ? text : `"${text}"`, category);
+  LITERALS.set(text, type);
   return type;
 }
 
-/** It can be a name too. */
-const keyword = (text: string) => spelled(text, Name);
-const reserved = (text: string) => spelled(text, Plain);
+/** A keyword can be a name too. */
+const keyword = (text: string) => literal(text, Name);
+const reserved = (text: string) => literal(text, Plain);
 
-export const [Open, OpenSquare] = [spelled("(", Opening), spelled("[", Opening), spelled("{", Opening)];
-export const [Close, CloseSquare] = [spelled(")", Closing), spelled("]", Closing), spelled("}", Closing)];
-export const Comma = spelled(",", Inner);
+export const [Open, OpenSquare] = [literal("(", Opening), literal("[", Opening), literal("{", Opening)];
+export const [Close, CloseSquare] = [literal(")", Closing), literal("]", Closing), literal("}", Closing)];
+export const Comma = literal(",", Inner);
 export const [Dot, Equals, Minus] = [reserved("."), reserved("="), reserved("-")];
 export const [Create, Drop, Insert, Into] = [keyword("CREATE"), keyword("DROP"), keyword("INSERT"), keyword("INTO")];
 export const [Source, Stream, Sink] = [keyword("SOURCE"), keyword("STREAM"), keyword("SINK")];
@@ -43,13 +43,13 @@ export const [True, False] = [reserved("TRUE"), reserved("FALSE")];
 // Reserved so that a constraint which sources do not have is not read as a part of a column's type.
 for (const word of ["DEFAULT", "UNIQUE", "CHECK", "REFERENCES"]) reserved(word);
 
-export const TOKENS = [Any, Inner, Plain, Name, Text, Numeral, Opening, Closing, ...SPELLED.values()];
+export const TOKENS = [Any, Inner, Plain, Name, Text, Numeral, Opening, Closing, ...LITERALS.values()];
 
 const MAX_NESTING = 200;
 
 function typeOf({ kind, text }: Token): TokenType {
-  if (kind === "word") return SPELLED.get(text.toUpperCase()) ?? Name;
-  if (kind === "symbol") return SPELLED.get(text) ?? Plain;
+  if (kind === "word") return LITERALS.get(text.toUpperCase()) ?? Name;
+  if (kind === "symbol") return LITERALS.get(text) ?? Plain;
   if (kind === "string") return text.startsWith("'") ? Text : Plain;
   return kind === "name" ? Name : kind === "number" ? Numeral : Plain;
 }

@@ -1,4 +1,4 @@
-// The framing of the log and of checkpoints, which docs/live-format.md describes.
+// The framing of the log and of checkpoints, which docs/internals/stored-formats.md describes.
 import { createReadStream } from "node:fs";
 import { crc32 } from "node:zlib";
 
@@ -27,12 +27,12 @@ export interface Extent {
   readonly torn: boolean;
 }
 
-/** Hands each whole group of records to `apply`, as bytes, since a group may be larger than the heap. Throws for damage that anything intact follows. */
+/** Passes each whole group of records to `apply` as bytes, which may exceed the heap. Throws for damage before the end. */
 export async function readGroups(path: string, apply: (records: readonly Buffer[]) => void): Promise<Extent> {
   let [offset, whole, size] = [0, 0, 0];
   let damaged: number | undefined;
   let group: Buffer[] = [];
-  const take = (line: Buffer) => {
+  const onLine = (line: Buffer) => {
     const start = offset;
     offset += line.length + 1;
     const rest = line.subarray(CHECKSUM_LENGTH);
@@ -54,7 +54,7 @@ export async function readGroups(path: string, apply: (records: readonly Buffer[
     let start = 0;
     for (let end = chunk.indexOf(NEWLINE); end >= 0; end = chunk.indexOf(NEWLINE, start)) {
       const piece = chunk.subarray(start, end);
-      take(unfinished.length > 0 ? Buffer.concat([...unfinished, piece]) : piece);
+      onLine(unfinished.length > 0 ? Buffer.concat([...unfinished, piece]) : piece);
       [unfinished, start] = [[], end + 1];
     }
     if (start < chunk.length) unfinished.push(chunk.subarray(start));

@@ -1,5 +1,6 @@
+// What the log and checkpoints hold. docs/internals/stored-formats.md is the promise: members may be added, and never changed.
+import type { ResolvedTable } from "../../engine/catalog/resolution.js";
 import type { ConsumerName } from "../../feed/consumers/index.js";
-// What the log and checkpoints hold. docs/live-format.md is the promise: members may be added, and never changed.
 import type { SqlType } from "../../protocol/sql-types.js";
 import { reserve } from "../memory.js";
 import type { MemoryTable } from "../tables/table.js";
@@ -27,8 +28,12 @@ export interface StreamDefinition {
   readonly inputs: readonly string[];
   /** Its column of event time, and the source whose watermark that follows. */
   readonly time: Readonly<{ column: string; source: string }> | null;
-  /** It has windows that close, so its rows cannot be computed from its inputs again. */
+  /** The stream has windows that close, so its rows cannot be computed from its inputs again. */
   readonly windowed: boolean;
+  /** The period at which its polled tables are read again. */
+  readonly refresh?: number | undefined;
+  /** What its table names resolved to, if it polls any. It keeps those tables and columns, as a durable trigger does. */
+  readonly resolved?: readonly ResolvedTable[] | undefined;
 }
 
 /** `settings` may hold a secret. They are JSON text, encrypted if the server has a store key. */
@@ -53,7 +58,7 @@ export type PlainRecord =
   | Readonly<{ type: "stalled"; name: string; watermarks: readonly (string | null)[] }>
   | Readonly<{ type: "resumed"; name: string }>;
 
-/** What the records that hold rows have beside them. */
+/** The header of a record that holds rows. */
 export type RowsRecord =
   | Readonly<{ type: "rows" | "open"; name: string }>
   | Readonly<{ type: "delta"; name: string; seq: number; time: string; initial: boolean }>;

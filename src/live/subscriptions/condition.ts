@@ -1,21 +1,20 @@
 import type { Engine } from "../../engine/engine.js";
 import type { BoundCondition } from "../../engine/past-tables.js";
-import type { LogicalPlan, ResultColumn } from "../../engine/statement.js";
+import type { ResultColumn } from "../../engine/statement.js";
 import { ErrorCode, RpcError } from "../../protocol/errors.js";
 import type { QueryText } from "../../protocol/types.js";
-import { memoryOf, type Objects } from "../objects.js";
-import type { Lease, TableCache } from "../replicas/table-cache.js";
+import type { Replicas } from "../replicas/replica.js";
+import { nameOf } from "../tables/scan.js";
 import type { MemoryTable } from "../tables/table.js";
 import type { Pipeline } from "../transactions/pipeline.js";
-import { nameOf, type Views } from "../views/views.js";
+import type { Strategy, Views } from "../views/views.js";
 import type { Input, MatchListener } from "./transition.js";
 
 export interface Dependencies {
   readonly engine: Engine;
   readonly pipeline: Pipeline;
-  readonly objects: Objects;
   readonly views: Views;
-  readonly cache: TableCache;
+  readonly replicas: Replicas;
 }
 
 /** A condition that is being watched. It is the caller's to close. */
@@ -45,9 +44,9 @@ export async function watchCondition(
   const pasts = plan.tables.filter(({ table }) => isPast(table));
   if (pasts.length === plan.tables.length) throw refuse("it says nothing of the state after a change; use START");
   const listener = listen(bound.columns);
-  if (pasts.length > 0) return watchTwoStates(condition, plan, listener, deps, signal);
+  if (pasts.length > 0) return watchTwoStates(condition, strategy, listener, deps, signal);
 
-  const view = await deps.views.create({ bound }, strategy, undefined, signal);
+  const view = await deps.views.create(strategy, {}, signal);
   view.label = "a subscription";
   await view.start(signal);
   await view.listen({ started() {}, ...listener }).catch((error: unknown) => {
@@ -59,40 +58,28 @@ export async function watchCondition(
 
 async function watchTwoStates(
   { bound, isPast }: BoundCondition,
-  plan: LogicalPlan,
+  strategy: Strategy,
   listener: MatchListener,
-  { cache, objects, pipeline }: Dependencies,
+  { replicas, pipeline }: Dependencies,
   signal: AbortSignal,
 ): Promise<Condition> {
   const { Transition } = await import("./transition.js");
-  const leases: Lease[] = [];
-  const release = () => {
-    for (const lease of leases.splice(0)) lease.release();
+  const { plan } = strategy;
+  const { tables, release } = await replicas.acquire(strategy, signal);
+  let transition: InstanceType<typeof Transition> | undefined;
+  const close = () => {
+    transition?.close();
+    release();
   };
   try {
-    const slots: Input[] = [];
-    for (const found of plan.tables) {
-      const own = memoryOf(found);
-      if (!own) leases.push(await cache.acquire(found, signal));
-      slots.push({ table: own ?? (leases.at(-1) as Lease).table, past: isPast(found.table) });
-    }
-    const transition = new Transition(bound, plan, slots, pipeline, listener);
-    const close = () => {
-      transition.close();
-      release();
-    };
-    await pipeline
-      .transact((txn) => {
-        for (const table of plan.tables.flatMap((found) => memoryOf(found) ?? [])) objects.checkPresent(table);
-        transition.start(txn);
-      })
-      .catch((error: unknown) => {
-        transition.close();
-        throw error;
-      });
+    const slots = plan.tables.map(
+      ({ table }, at): Input => ({ table: tables[at] as MemoryTable, past: isPast(table) }),
+    );
+    transition = new Transition(bound, plan, slots, pipeline, listener);
+    await pipeline.transact((txn) => transition?.start(txn));
     return { incremental: transition.incremental, inputs: transition.inputs, close };
   } catch (error) {
-    release();
+    close();
     throw error;
   }
 }

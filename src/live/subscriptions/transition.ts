@@ -2,21 +2,19 @@ import type { BoundStatement, JsonRow, LogicalPlan, PlanTable } from "../../engi
 import { ErrorCode, messageOf, RpcError } from "../../protocol/errors.js";
 import { linkedController } from "../../util/abort.js";
 import { HEAP_SHARE, MORE_HEAP } from "../../util/heap.js";
-import { withDeadline } from "../deadline.js";
 import { compile, type Dataflow, type MemoryLimit } from "../incremental/index.js";
 import { MemoryLimitError, reserve } from "../memory.js";
-import { checkAnswerRow } from "../row-size.js";
-import { memorySource } from "../tables/scan.js";
+import { snapshotSource } from "../tables/scan.js";
 import type { Snapshot } from "../tables/snapshot.js";
-import type { MemoryTable } from "../tables/table.js";
-import type { Dependent, Pipeline } from "../transactions/pipeline.js";
+import { checkResultRow, type MemoryTable } from "../tables/table.js";
+import { type Dependent, type Pipeline, withQueryTimeout } from "../transactions/pipeline.js";
 import type { Transaction } from "../transactions/transaction.js";
 import { bytesOfRow, CHANGE_BYTES, type Change, RowCodec } from "../values/index.js";
 import type { ViewListener } from "../views/view.js";
 
-const MAX_ANSWER_BYTES = Math.round((64 << 20) * Math.min(1, 2 * HEAP_SHARE));
+const MAX_RESULT_BYTES = Math.round((64 << 20) * Math.min(1, 2 * HEAP_SHARE));
 
-/** What stands for one of the plan's tables. */
+/** The in-memory table for one of the plan's tables, and whether its past state is read. */
 export type Input = Readonly<{ table: MemoryTable; past: boolean }>;
 
 export type MatchListener = Pick<ViewListener, "changed" | "failed">;
@@ -64,8 +62,9 @@ export class Transition implements Dependent {
     return this.#dataflow?.bytes ?? 0;
   }
 
-  /** It follows every transaction after `txn`. */
+  /** Starts following, from the transaction after `txn`. */
   start(txn: Transaction): void {
+    for (const table of this.inputs) table.checkNotDropped();
     for (const { failure } of this.inputs) if (failure) throw failure;
     const failure = this.#load(txn.head);
     if (failure instanceof MemoryLimitError) throw failure;
@@ -73,13 +72,13 @@ export class Transition implements Dependent {
     this.#pipeline.attach(this);
   }
 
-  follow(txn: Transaction): Promise<void> | undefined {
+  onTransaction(txn: Transaction): Promise<void> | undefined {
     if (this.#life.signal.aborted) return undefined;
-    for (const table of this.inputs) if (table.failure && txn.unsettled.has(table)) this.#fail(txn, table.failure);
+    for (const table of this.inputs) if (table.failure && txn.statusChanged.has(table)) this.#fail(txn, table.failure);
     if (this.inputs.every((table) => txn.changesOf(table).length === 0)) return undefined;
     const matches = this.#step(txn);
     if (!matches) return this.#rerun(txn);
-    this.#tell(txn, matches);
+    this.#notify(txn, matches);
     return undefined;
   }
 
@@ -93,23 +92,23 @@ export class Transition implements Dependent {
       this.#slots.map((slot) => (slot.past === past ? txn.changesOf(slot.table) : undefined));
     try {
       const matches = this.#dataflow?.apply(changes(false), [], this.#limit);
-      for (const { row } of matches ?? []) checkAnswerRow(row, bytesOfRow(row));
+      for (const { row } of matches ?? []) checkResultRow(row, bytesOfRow(row));
       this.#dataflow?.apply(changes(true), [], this.#limit);
       return matches;
     } catch {
-      // The engine has the last word on the error or the answer.
+      // Running the query decides whether it fails, and gives the result.
       this.#dataflow = undefined;
       return undefined;
     }
   }
 
   /** A condition that fails on these rows is left with no dataflow, and so is run again at the next transaction. Returns the failure. */
-  #load(moment: Snapshot): unknown {
+  #load(snapshot: Snapshot): unknown {
     const compiled = compile(this.#plan);
     if (!compiled.ok) return undefined;
     try {
       compiled.dataflow.apply(
-        this.#slots.map(({ table }) => moment.rows(table)),
+        this.#slots.map(({ table }) => snapshot.rows(table)),
         [],
         this.#limit,
       );
@@ -125,9 +124,9 @@ export class Transition implements Dependent {
     const codec = new RowCodec(this.#bound.columns.map((column) => column.sqlType));
     try {
       const rows = await this.#run(txn.head, txn.before);
-      const standing = new Set(rows.length > 0 ? await this.#run(txn.before, txn.before) : []);
-      const matches = rows.filter((json) => !standing.has(json));
-      this.#tell(
+      const unchanged = new Set(rows.length > 0 ? await this.#run(txn.before, txn.before) : []);
+      const matches = rows.filter((json) => !unchanged.has(json));
+      this.#notify(
         txn,
         matches.map((json) => {
           const row = codec.fromWire(json);
@@ -144,33 +143,27 @@ export class Transition implements Dependent {
   #run(present: Snapshot, past: Snapshot): Promise<readonly JsonRow[]> {
     const substitute = ({ sqlName }: PlanTable) => {
       const slot = this.#slots[this.#plan.tables.findIndex((table) => table.sqlName === sqlName)];
-      return (
-        slot &&
-        memorySource(
-          () => slot.table,
-          () => (slot.past ? past : present),
-        )
-      );
+      return slot && snapshotSource(slot.table, slot.past ? past : present);
     };
-    return withDeadline(this.#life.signal, async (signal) => {
+    return withQueryTimeout(this.#life.signal, async (signal) => {
       const cursor = this.#bound.open(substitute);
-      const reading = cursor.next(Number.POSITIVE_INFINITY, signal, { maxBytes: MAX_ANSWER_BYTES });
+      const reading = cursor.next(Number.POSITIVE_INFINITY, signal, { maxBytes: MAX_RESULT_BYTES });
       const { rows, exhausted } = await reading.finally(() => cursor.close());
       if (exhausted) return [...rows];
       throw new RpcError(
         ErrorCode.limit,
-        `the condition is true of over ${MAX_ANSWER_BYTES >> 20} MiB of rows; ${MORE_HEAP}`,
+        `the condition is true of over ${MAX_RESULT_BYTES >> 20} MiB of rows; ${MORE_HEAP}`,
       );
     });
   }
 
-  #tell(txn: Transaction, matches: readonly Change[]): void {
-    if (matches.length > 0) txn.whenPublished((commit) => this.#listener.changed(matches, commit));
+  #notify(txn: Transaction, matches: readonly Change[]): void {
+    if (matches.length > 0) txn.onPublished((commit) => this.#listener.changed(matches, commit));
   }
 
   #fail(txn: Transaction, cause: unknown): void {
     const isNamed = cause instanceof RpcError && cause.code !== ErrorCode.invalidQuery;
     const error = isNamed ? cause : new RpcError(ErrorCode.stream, messageOf(cause));
-    if (!this.#life.signal.aborted) txn.whenPublished((commit) => this.#listener.failed(error, commit));
+    if (!this.#life.signal.aborted) txn.onPublished((commit) => this.#listener.failed(error, commit));
   }
 }

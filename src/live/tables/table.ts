@@ -1,6 +1,10 @@
+import { MAX_TEXT_BYTES } from "../../duckdb/texts.js";
 import type { RpcError } from "../../protocol/errors.js";
-import type { SqlType } from "../../protocol/sql-types.js";
+import { type SqlType, wireTypeOf } from "../../protocol/sql-types.js";
+import type { ColumnListing } from "../../protocol/types.js";
+import { MORE_HEAP } from "../../util/heap.js";
 import { MemoryLimitError, reserve } from "../memory.js";
+import { schemaError } from "../names.js";
 import {
   bytesOfRow,
   bytesOfValue,
@@ -12,14 +16,14 @@ import {
   RowCodec,
   rowKey,
 } from "../values/index.js";
-import { Meter } from "./meter.js";
+import { quotedLength } from "../values/json-text.js";
 
 /** What a `Map` takes for an entry: on average, and in the table of twice the size that it makes when it is full. */
 const ENTRY_BYTES = 40;
 const GROWN_ENTRY_BYTES = 56;
 /** A `Map` has room for 2^24 keys. */
 const MAX_ROWS = 16_000_000;
-/** What a value that is no text takes in a key that is made of several, at a guess. */
+/** The estimated size of a non-text value in a composite key. */
 const KEY_PART_BYTES = 10;
 
 export interface TableColumn {
@@ -43,24 +47,26 @@ export class MemoryTable {
   readonly key: readonly number[];
   readonly codec: RowCodec;
   readonly meter = new Meter();
-  /** Duplicates count. */
+  /** The number of rows, with duplicates. */
   size = 0;
-  /** The number of different rows. */
+  /** The number of distinct rows. */
   distinct = 0;
   bytes = 0;
   /** Whether its changes are logged. */
   durable = false;
+  /** Its source or stream has been dropped. */
+  dropped = false;
   /** Its column of event time, and the source whose watermark that column follows, which may be this table. */
   time: Readonly<{ column: number; source: MemoryTable }> | undefined;
-  /** A source's, in microseconds since 1970. */
+  /** A source's watermark, in microseconds since 1970. */
   watermark: Int | undefined;
-  /** Why the rows are out of date, if they are the answer of a query that has failed. */
+  /** Why the rows are out of date, if they are the result of a query that has failed. */
   failure: RpcError | undefined;
   /** A deleted row leaves its key, since a large `Map` gets slow on a key that is deleted and set again and again. */
   #rows = new Map<Key, Row | undefined>();
   /** What the keys of the rows deleted since the last sweep take, at most. */
   #deletedKeyBytes = 0;
-  /** For the rows that are there more than once. */
+  /** The counts of duplicate rows. */
   readonly #copies = new Map<Row, number>();
 
   constructor({ name, columns, primaryKey = [] }: TableShape) {
@@ -68,6 +74,10 @@ export class MemoryTable {
     this.columns = columns;
     this.key = primaryKey.map((keyName) => columns.findIndex((column) => column.name === keyName));
     this.codec = new RowCodec(columns.map((column) => column.type));
+  }
+
+  checkNotDropped(): void {
+    if (this.dropped) throw schemaError(this.name, `${this.name} has been dropped`);
   }
 
   /** The stored row with the primary key of `row`, or with no primary key, the one equal to it. */
@@ -122,16 +132,6 @@ export class MemoryTable {
     reserve(bytes + (count > 0 && lastFull >= size ? GROWN_ENTRY_BYTES * lastFull : 0));
   }
 
-  /** Adds rows to a table that nothing reads yet. A later row replaces an earlier one with its primary key. */
-  load(rows: Iterable<Row>): void {
-    for (const row of rows) {
-      const old = this.key.length > 0 ? this.find(row) : undefined;
-      if (old) this.adjust(old, -1);
-      this.reserve(1, bytesOfRow(row) + this.indexBytes(row));
-      this.adjust(row, 1);
-    }
-  }
-
   /** Returns the row as it is stored, so that equal rows are one object. Throws, with no change, if it cannot be. */
   adjust(row: Row, weight: number): Row {
     const key = this.#keyOf(row);
@@ -173,4 +173,63 @@ export class MemoryTable {
   #keyOf(row: Row): Key {
     return this.key.length > 0 ? keyOf(row, this.key) : rowKey(row);
   }
+}
+
+const RATE_SECONDS = 10;
+
+const now = () => performance.now() / 1000;
+
+/** Counts what flows through a table, or through the whole pipeline. */
+export class Meter {
+  ingested = 0;
+  emitted = 0;
+  dropped = 0;
+  cycles = 0;
+  readonly #started = now();
+  /** What was ingested in each of the last seconds that had anything, the latest last. */
+  readonly #recent: { second: number; count: number }[] = [];
+
+  ingest(count: number): void {
+    this.ingested += count;
+    const second = Math.floor(now());
+    const last = this.#recent.at(-1);
+    if (last?.second === second) last.count += count;
+    else if (this.#recent.push({ second, count }) > RATE_SECONDS) this.#recent.shift();
+  }
+
+  read() {
+    const { ingested, emitted, dropped, cycles } = this;
+    const time = now();
+    const from = Math.floor(time) - RATE_SECONDS + 1;
+    const events = this.#recent.reduce((sum, { second, count }) => (second >= from ? sum + count : sum), 0);
+    const eventsPerSecond = events / Math.max(1, time - Math.max(from, this.#started));
+    return { ingested, emitted, dropped, cycles, uptimeSeconds: time - this.#started, eventsPerSecond };
+  }
+}
+
+export function columnListing({ name, type }: TableColumn): ColumnListing {
+  return { name, type: wireTypeOf(type), sqlType: type };
+}
+
+/** The JSON of a smaller row matters to neither check, even if every character is escaped. */
+const LARGE_ROW_BYTES = 1 << 18;
+/** How many copies of a row's JSON there are at once on its way to the log. */
+const COPIES = 3;
+
+/**
+ * Throws unless there is room to write the row as JSON, which cannot be refused once its transaction is accepted.
+ * `rowBytes` is its `bytesOfRow`. Returns the length of that text, or 0 for a small row.
+ */
+export function reserveJson(row: Row, rowBytes: number): number {
+  if (rowBytes < LARGE_ROW_BYTES) return 0;
+  let length = 0;
+  for (const value of row) if (typeof value === "string") length += quotedLength(value);
+  reserve(COPIES * Math.max(length, rowBytes));
+  return length;
+}
+
+/** `reserveJson` for a result row, which also has the same length limit as in any other query. */
+export function checkResultRow(row: Row, rowBytes: number): void {
+  if (reserveJson(row, rowBytes) <= MAX_TEXT_BYTES) return;
+  throw new MemoryLimitError(`a row may be at most ${MAX_TEXT_BYTES} bytes long; ${MORE_HEAP}`);
 }

@@ -1,30 +1,31 @@
 import { ErrorCode, messageOf, RpcError } from "../../protocol/errors.js";
+import { linkedController } from "../../util/abort.js";
 import type { Warn } from "../../util/warn.js";
 import type { MemoryLimit } from "../incremental/index.js";
 import {
   checkAdmission,
   checkPending,
+  HARD_LIMIT_FACTOR,
   heapUsers,
   MemoryLimitError,
   megabytes,
-  OVERDRAFT,
   resetWork,
 } from "../memory.js";
 import type { Journal } from "../storage/journal.js";
 import { tableRecords, watermarkRecord } from "../storage/records.js";
-import { Meter } from "../tables/meter.js";
 import { Snapshot } from "../tables/snapshot.js";
-import type { MemoryTable } from "../tables/table.js";
+import { type MemoryTable, Meter } from "../tables/table.js";
 import type { Int } from "../values/index.js";
 import { Publisher } from "./publisher.js";
 import { type Commit, countRows, Transaction } from "./transaction.js";
 
 /** Rows on their way through a query may take this much however low the limit is, if the heap has room. */
 const MIN_OUTPUT_BYTES = 64e6;
+const QUERY_TIMEOUT_S = 60;
 
 /** A view or a sink: something that follows tables. */
 export interface Dependent {
-  /** Names it in an error. */
+  /** The dependent's name in errors. */
   readonly label: string;
   /** Lower ranks follow first, so a stream ranks above the streams that it reads. */
   readonly rank: number;
@@ -32,9 +33,9 @@ export interface Dependent {
   /** The memory that it holds. */
   readonly bytes: number;
   /** Called for every transaction, and the next waits for it. It never throws. */
-  follow(txn: Transaction): Promise<void> | undefined;
-  /** The event time from which it still needs the source's rows, whatever the retention. */
-  needs?(source: MemoryTable): Int | undefined;
+  onTransaction(txn: Transaction): Promise<void> | undefined;
+  /** The event time from which the dependent still needs the source's rows, whatever the retention. */
+  retainFrom?(source: MemoryTable): Int | undefined;
 }
 
 /** A buffer that can hold writers back. */
@@ -44,7 +45,7 @@ export interface Backpressure {
   /** The memory that nothing else holds. */
   readonly bytes: number;
   readonly isFull: boolean;
-  /** Resolves in a bounded time, once it is no longer full. */
+  /** Resolves in a bounded time, once the buffer is no longer full. */
   drain(): Promise<void>;
 }
 
@@ -59,16 +60,18 @@ export interface PipelineSettings {
 export class Pipeline {
   readonly settings: PipelineSettings;
   readonly meter = new Meter();
+  /** Set by `shutdown-pipeline`: sources take no writes, streams are not refreshed, and sinks send nothing. */
+  stopped = false;
   /** What counts towards the memory limit, beside the dependents. */
-  readonly holders = new Set<Readonly<{ bytes: number }>>();
-  readonly valves = new Set<Backpressure>();
+  readonly memoryUsers = new Set<Readonly<{ bytes: number }>>();
+  readonly buffers = new Set<Backpressure>();
   readonly #journal: Journal | undefined;
   readonly #publisher: Publisher;
   readonly #observers = new Set<(commit: Commit) => void>();
   #dependents: readonly Dependent[] = [];
   #head = new Snapshot();
   #published = this.#head;
-  #turn: Promise<unknown> = Promise.resolve();
+  #mutex: Promise<unknown> = Promise.resolve();
   #commits = 0;
   #closed = false;
 
@@ -81,7 +84,7 @@ export class Pipeline {
   }
 
   /** The tables as queries may see them: after every durable transaction, and before the others. */
-  moment(): Snapshot {
+  snapshot(): Snapshot {
     return this.#published;
   }
 
@@ -93,14 +96,14 @@ export class Pipeline {
 
   /**
    * Runs `work` after all earlier calls. If it throws, nothing has happened. Otherwise this resolves once the changes
-   * are durable, every view has followed and its listeners are told. `sequel` is a second transaction, right after.
+   * are durable, every view has followed and its listeners are told. `followUp` runs right after, as a second one.
    */
-  async transact<T>(work: (txn: Transaction) => T | Promise<T>, sequel?: (txn: Transaction) => void): Promise<T> {
+  async transact<T>(work: (txn: Transaction) => T | Promise<T>, followUp?: (txn: Transaction) => void): Promise<T> {
     const { result, published } = await this.exclusively(async () => {
       const first = await this.#run(work);
-      if (!sequel) return first;
+      if (!followUp) return first;
       first.published?.catch(() => {});
-      const second = await this.#run(sequel);
+      const second = await this.#run(followUp);
       return { result: first.result, published: Promise.all([first.published, second.published]) };
     });
     await published;
@@ -109,20 +112,20 @@ export class Pipeline {
 
   /** Runs `work` between two transactions, with the tables as the log has them. */
   exclusively<T>(work: (head: Snapshot) => T | Promise<T>): Promise<T> {
-    const running = this.#turn.then(() => {
+    const running = this.#mutex.then(() => {
       if (this.#closed) throw new RpcError(ErrorCode.cancelled, "the server is shutting down");
       if (this.failure) throw this.failure;
       return work(this.#head);
     });
-    this.#turn = running.catch(() => {});
+    this.#mutex = running.catch(() => {});
     return running;
   }
 
-  /** Waits until no buffer is full. Whoever brings changes from outside calls it first, within `work`. */
-  room(): Promise<unknown> | undefined {
+  /** Waits until no buffer is full. A transaction that brings changes from outside calls this first. */
+  waitForCapacity(): Promise<unknown> | undefined {
     const waits =
       this.#publisher.rows >= this.settings.bufferSize || this.#journal?.isFull ? [this.#publisher.idle()] : [];
-    for (const valve of this.valves) if (valve.isFull) waits.push(valve.drain());
+    for (const buffer of this.buffers) if (buffer.isFull) waits.push(buffer.drain());
     return waits.length > 0 ? Promise.all(waits) : undefined;
   }
 
@@ -140,7 +143,7 @@ export class Pipeline {
     return this.#dependents;
   }
 
-  /** Within `work`, it follows that very transaction. */
+  /** A dependent that is attached within a transaction gets that transaction too. */
   attach(dependent: Dependent): void {
     const before = this.#dependents.findLastIndex(({ rank }) => rank <= dependent.rank);
     this.#dependents = this.#dependents.toSpliced(before + 1, 0, dependent);
@@ -152,7 +155,7 @@ export class Pipeline {
 
   get memoryBytes(): number {
     let bytes = 0;
-    for (const holder of this.holders) bytes += holder.bytes;
+    for (const user of this.memoryUsers) bytes += user.bytes;
     for (const dependent of this.#dependents) bytes += dependent.bytes;
     return bytes;
   }
@@ -163,17 +166,17 @@ export class Pipeline {
     checkAdmission(more);
   }
 
-  /** The same for what follows a write that has been accepted. */
-  checkOverdraft(more = 0): void {
-    this.#checkLimit(more, OVERDRAFT);
+  /** Like `checkMemory` with the hard limit, for the work that follows an accepted write. */
+  checkHardLimit(more = 0): void {
+    this.#checkLimit(more, HARD_LIMIT_FACTOR);
     checkPending(more);
   }
 
   /** For the dataflows of a dependent. `counted` gives what `memoryBytes` has of the state that they hold or replace. */
   limitFor(counted: () => number): MemoryLimit {
     return {
-      outputBytes: Math.max(MIN_OUTPUT_BYTES, OVERDRAFT * this.settings.memoryBytes),
-      checkState: ({ bytes }) => this.checkOverdraft(bytes - counted()),
+      outputBytes: Math.max(MIN_OUTPUT_BYTES, HARD_LIMIT_FACTOR * this.settings.memoryBytes),
+      checkState: ({ bytes }) => this.checkHardLimit(bytes - counted()),
     };
   }
 
@@ -190,7 +193,7 @@ export class Pipeline {
   /** Finishes the transaction that has begun, and refuses the rest. */
   async close(): Promise<void> {
     this.#closed = true;
-    await this.#turn;
+    await this.#mutex;
     heapUsers.delete(this);
     await this.#publisher.close();
   }
@@ -207,7 +210,7 @@ export class Pipeline {
         throw error;
       }
       for (const dependent of this.#dependents) {
-        const following = dependent.follow(txn);
+        const following = dependent.onTransaction(txn);
         if (following) await following;
       }
       return { result, published: this.#commit(txn) };
@@ -234,10 +237,10 @@ export class Pipeline {
     }
     if (rows > 0 || txn.advanced.size > 0) this.#commits++;
 
-    const commit = { number: this.#commits, time: txn.time, moment: txn.head };
+    const commit = { number: this.#commits, time: txn.time, snapshot: txn.head };
     const { actions } = txn;
     return this.#publisher.add(records, rows, () => {
-      this.#published = commit.moment;
+      this.#published = commit.snapshot;
       for (const action of [...actions, ...this.#observers]) {
         try {
           action(commit);
@@ -246,5 +249,19 @@ export class Pipeline {
         }
       }
     });
+  }
+}
+
+/** Bounds one run of a query that is kept current, since writes or deltas wait for it. */
+export async function withQueryTimeout<T>(signal: AbortSignal, work: (signal: AbortSignal) => Promise<T>): Promise<T> {
+  const controller = linkedController(signal);
+  const expire = () =>
+    controller.abort(new RpcError(ErrorCode.timeLimit, `the query ran for over ${QUERY_TIMEOUT_S} s`));
+  const timer = setTimeout(expire, QUERY_TIMEOUT_S * 1000);
+  try {
+    return await work(controller.signal);
+  } finally {
+    clearTimeout(timer);
+    controller.detach();
   }
 }

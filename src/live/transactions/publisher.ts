@@ -11,7 +11,7 @@ interface Waiting {
 }
 
 /**
- * Lets transactions out, in their order, once they are durable. Those that come during one sync share the next.
+ * Publishes transactions in order, once they are durable. Group commit: those that come during one sync share the next.
  *
  * A transaction is in the tables before it is on disk, and cannot be taken back. So when the disk fails, its caller is
  * told, nobody sees it, and the write is tried again until it succeeds.
@@ -19,7 +19,7 @@ interface Waiting {
 export class Publisher {
   /** Set while the log cannot be written. */
   failure: RpcError | undefined;
-  /** Of the transactions that wait. */
+  /** The rows of the transactions that wait for the disk. */
   rows = 0;
   readonly #journal: Journal | undefined;
   readonly #warn: (message: string) => void;

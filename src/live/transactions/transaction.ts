@@ -9,7 +9,7 @@ export interface Commit {
   readonly number: number;
   readonly time: Date;
   /** The tables right after it. */
-  readonly moment: Snapshot;
+  readonly snapshot: Snapshot;
 }
 
 const NONE: readonly Change[] = [];
@@ -20,18 +20,18 @@ interface Touched {
   net?: readonly Change[] | undefined;
 }
 
-/** Changes to tables that take effect together. They are made in place, and earlier moments do not show them. */
+/** Changes to tables that take effect together. They are made in place, and earlier snapshots do not show them. */
 export class Transaction {
   time = new Date();
   readonly before: Snapshot;
   /** The tables with the changes so far. */
   head: Snapshot;
-  /** What is logged with it, ahead of the changes to durable tables. With no log, it is never read. */
+  /** Journal records, written ahead of the changes to durable tables. With no journal, they are never read. */
   readonly records: Iterable<string>[] = [];
   /** The sources whose watermark it moves, with the watermark before. */
   readonly advanced = new Map<MemoryTable, Int | undefined>();
   /** The tables whose query has failed or recovered in it. */
-  readonly unsettled = new Set<MemoryTable>();
+  readonly statusChanged = new Set<MemoryTable>();
   /** For each source, the most rows that one view has found late. */
   readonly late = new Map<MemoryTable, number>();
   readonly #touched = new Map<MemoryTable, Touched>();
@@ -70,30 +70,17 @@ export class Transaction {
     return old !== undefined;
   }
 
-  /** Leaves the table with just `rows`, by changing only those that differ. */
-  replace(table: MemoryTable, rows: Iterable<Row>): void {
-    this.become(
-      table,
-      Array.from(rows, (row) => ({ row, weight: 1 })),
-    );
-  }
-
-  /** The same for weighted rows. */
-  become(table: MemoryTable, rows: readonly Change[]): void {
-    this.merge(table, difference(table, rows));
-  }
-
   /** Applies net changes, deletions first. */
   merge(table: MemoryTable, changes: readonly Change[]): void {
     for (const { row, weight } of changes) if (weight < 0) this.change(table, row, weight);
     for (const { row, weight } of changes) if (weight > 0) this.change(table, row, weight);
   }
 
-  /** Ends the table's failure, if it has one. Earlier moments keep it. */
-  mend(table: MemoryTable): void {
+  /** Ends the table's failure, if it has one. Earlier snapshots keep it. */
+  clearFailure(table: MemoryTable): void {
     if (!table.failure) return;
     this.head = this.head.extend(table, NONE, table.failure);
-    this.unsettled.add(table);
+    this.statusChanged.add(table);
     table.failure = undefined;
   }
 
@@ -108,7 +95,7 @@ export class Transaction {
     return this.#touched.keys();
   }
 
-  /** Its changes to the table so far, without those that cancel out. An added row may be there more than once. */
+  /** The net changes to the table so far. An added row may be there more than once. */
   changesOf(table: MemoryTable): readonly Change[] {
     const touched = this.#touched.get(table);
     if (!touched?.hasDeletions) return touched?.changes ?? NONE;
@@ -117,7 +104,7 @@ export class Transaction {
   }
 
   /** Runs `action` once the transaction is durable, after those of earlier transactions. */
-  whenPublished(action: (commit: Commit) => void): void {
+  onPublished(action: (commit: Commit) => void): void {
     this.#actions.push(action);
   }
 

@@ -1,4 +1,4 @@
-import { MICROS_A_DAY, MICROS_A_MINUTE, MICROS_A_SECOND, MICROS_AN_HOUR } from "./calendar.js";
+import { MICROS_PER_DAY, MICROS_PER_HOUR, MICROS_PER_MINUTE, MICROS_PER_SECOND } from "./calendar.js";
 import { add, type Int, multiply, negate, quotient, remainder, toInt } from "./int.js";
 import { parseScaled, printScaled } from "./numbers.js";
 
@@ -15,11 +15,11 @@ const UNITS: Readonly<Record<string, readonly [keyof Interval, number]>> = {
   mon: ["months", 1],
   week: ["days", 7],
   day: ["days", 1],
-  hour: ["micros", MICROS_AN_HOUR],
-  minute: ["micros", MICROS_A_MINUTE],
-  min: ["micros", MICROS_A_MINUTE],
-  second: ["micros", MICROS_A_SECOND],
-  sec: ["micros", MICROS_A_SECOND],
+  hour: ["micros", MICROS_PER_HOUR],
+  minute: ["micros", MICROS_PER_MINUTE],
+  min: ["micros", MICROS_PER_MINUTE],
+  second: ["micros", MICROS_PER_SECOND],
+  sec: ["micros", MICROS_PER_SECOND],
   millisecond: ["micros", 1000],
   microsecond: ["micros", 1],
 };
@@ -41,9 +41,9 @@ export function unpackInterval(value: string): Interval {
 
 /** With 24 hours as a day and 30 days as a month, which is how DuckDB compares intervals, field by field. */
 export function normalized({ months, days, micros }: Interval): Interval {
-  const allDays = days + Number(quotient(micros, MICROS_A_DAY));
+  const allDays = days + Number(quotient(micros, MICROS_PER_DAY));
   const carried = Math.trunc(allDays / 30);
-  return { months: months + carried, days: allDays - 30 * carried, micros: remainder(micros, MICROS_A_DAY) };
+  return { months: months + carried, days: allDays - 30 * carried, micros: remainder(micros, MICROS_PER_DAY) };
 }
 
 /** ISO 8601's `P1DT2H`, or SQL's `1 day 2 hours` and `1 day 02:00:00`. */
@@ -77,10 +77,10 @@ function termsOf(text: string): (readonly [amount: string, unit: string])[] {
 export function printIsoInterval(value: string): string {
   const { months, days, micros } = unpackInterval(value);
   const part = (amount: Int, mark: string) => (amount === 0 ? "" : `${amount}${mark}`);
-  const seconds = remainder(micros, MICROS_A_MINUTE);
+  const seconds = remainder(micros, MICROS_PER_MINUTE);
   const time =
-    part(quotient(micros, MICROS_AN_HOUR), "H") +
-    part(quotient(remainder(micros, MICROS_AN_HOUR), MICROS_A_MINUTE), "M") +
+    part(quotient(micros, MICROS_PER_HOUR), "H") +
+    part(quotient(remainder(micros, MICROS_PER_HOUR), MICROS_PER_MINUTE), "M") +
     (seconds === 0 ? "" : `${printScaled(seconds, 6).replace(/\.?0*$/, "")}S`);
   const date = part(quotient(months, 12), "Y") + part(months % 12, "M") + part(days, "D");
   return `P${date + (time && `T${time}`) || "T0S"}`;

@@ -38,7 +38,7 @@ export function printDouble(value: number): string {
 }
 
 /**
- * The same for a FLOAT, which needs fewer digits to be told from its neighbours. Where the fewest digits fall exactly
+ * `printDouble` for a FLOAT, which needs fewer digits to be told from its neighbours. Where the fewest digits fall exactly
  * between two floats, or the float exactly between two such numerals, DuckDB prints it as the double that it is.
  */
 export function printFloat(value: number): string {

@@ -1,5 +1,5 @@
 import type { SqlType } from "../../protocol/sql-types.js";
-import { scalarForm } from "./forms.js";
+import { scalarFormat } from "./formats.js";
 import { normalized, unpackInterval } from "./intervals.js";
 import type { Value } from "./value.js";
 
@@ -9,7 +9,7 @@ export type Order = (a: Value, b: Value) => number;
 /** Undefined for a type that is only carried as text, such as a list. */
 export function orderOf(type: SqlType): Order | undefined {
   if (type === "INTERVAL") return compareIntervals;
-  return scalarForm(type) && compareValues;
+  return scalarFormat(type) && compareValues;
 }
 
 /** A total order of the values of any one type: text by its UTF-8 bytes, NaN after every number, NULL last. */

@@ -27,8 +27,8 @@ export interface Change {
 }
 
 /** A value that its type cannot hold. The message says so without naming a row or a column, which the caller knows. */
-export class Misfit extends Error {
-  override readonly name = "Misfit";
+export class ConversionError extends Error {
+  override readonly name = "ConversionError";
 }
 
 /** NULL is the same as NULL, and NaN as NaN. */

@@ -1,8 +1,8 @@
+import { bytesOfValue, compareValues, type Value } from "../../values/index.js";
 import { add, type Int, multiply } from "../../values/int.js";
-import { compareValues } from "../../values/order.js";
-import { bytesOfValue, type Value } from "../../values/value.js";
+import { EvaluationError } from "../dataflow.js";
 import { SortedBag } from "../state/sorted-bag.js";
-import { ExactSum, nearestRatio } from "./exact-sum.js";
+import { ExactSum, nearestRatio, UNIT_BITS, unitsOf } from "./exact-sum.js";
 
 /** One aggregate of one group. It is given no NULLs, and its result depends only on the bag of values. */
 export interface Accumulator {
@@ -71,7 +71,7 @@ export class FloatSum implements Accumulator {
 }
 
 /** MIN or MAX. It keeps every value, since any may be next once the extreme one is deleted. */
-export class Extreme implements Accumulator {
+export class MinMax implements Accumulator {
   readonly #end: "first" | "last";
   readonly #values = new SortedBag(compareValues, bytesOfValue);
 
@@ -92,7 +92,7 @@ export class Extreme implements Accumulator {
   }
 }
 
-/** Shows each different value to another accumulator once. */
+/** Passes each distinct value to another accumulator once. */
 export class Distinct implements Accumulator {
   readonly #inner: Accumulator;
   readonly #values = new SortedBag(compareValues, bytesOfValue);
@@ -112,5 +112,39 @@ export class Distinct implements Accumulator {
 
   result(): Value {
     return this.#inner.result();
+  }
+}
+
+/** A variance or standard deviation, from the exact sums of the values and of their squares. */
+export class Variance implements Accumulator {
+  readonly bytes = 600;
+  readonly #ofSample: boolean;
+  readonly #root: boolean;
+  #count = 0;
+  #notFinite = 0;
+  #sum = 0n;
+  #squares = 0n;
+
+  constructor(ofSample: boolean, root: boolean) {
+    this.#ofSample = ofSample;
+    this.#root = root;
+  }
+
+  add(value: Value, weight: number): void {
+    this.#count += weight;
+    if (Number.isFinite(value)) {
+      const units = unitsOf(value as number);
+      this.#sum += units * BigInt(weight);
+      this.#squares += units * units * BigInt(weight);
+    } else this.#notFinite += weight;
+  }
+
+  result(): Value {
+    if (this.#count <= 1) return this.#count === 0 || this.#ofSample ? null : 0;
+    const count = BigInt(this.#count);
+    const divisor = (count * (this.#ofSample ? count - 1n : count)) << (2n * UNIT_BITS);
+    const variance = nearestRatio(count * this.#squares - this.#sum * this.#sum, divisor);
+    if (this.#notFinite > 0 || variance === Infinity) throw new EvaluationError("a variance is out of range");
+    return this.#root ? Math.sqrt(variance) : variance;
   }
 }

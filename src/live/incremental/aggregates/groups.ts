@@ -1,14 +1,14 @@
 import { reserve } from "../../memory.js";
-import { hashRow } from "../../values/hash.js";
 import {
   bytesOfArray,
   bytesOfRow,
   CHANGE_BYTES,
   type Change,
+  hashRow,
   type Row,
   sameRow,
   type Value,
-} from "../../values/value.js";
+} from "../../values/index.js";
 import { type Hashed, HashTable } from "../state/hash-table.js";
 import type { Accumulator } from "./accumulators.js";
 import type { Measure } from "./measures.js";
@@ -23,7 +23,7 @@ interface Group extends Hashed<Group> {
   readonly accumulators: readonly Accumulator[];
   rows: number;
   /** The row that the last `flush` left it with. */
-  shown: Row | undefined;
+  emitted: Row | undefined;
   touched: boolean;
   bytes: number;
 }
@@ -56,7 +56,7 @@ export class Groups {
     return this.bytes - before;
   }
 
-  /** Has the next `flush` look at the group. One with no key has a row even when it is empty. */
+  /** Marks the group for the next `flush`. A group with no key has a row even when it is empty. */
   touch(key: Row): Group {
     const hash = hashRow(key);
     let group = this.#table.chain(hash);
@@ -65,7 +65,7 @@ export class Groups {
       const accumulators = this.#measures.map((measure) => measure.start());
       const bytes = bytesOf(key, accumulators);
       reserve(bytes);
-      group = { hash, next: undefined, key, accumulators, rows: 0, shown: undefined, touched: false, bytes };
+      group = { hash, next: undefined, key, accumulators, rows: 0, emitted: undefined, touched: false, bytes };
       this.bytes += bytes;
       this.#table.add(group);
     }
@@ -78,7 +78,7 @@ export class Groups {
   flush(output: Change[]): void {
     for (const group of this.#touched) {
       if (group.rows < 0) throw new Error("a row was deleted that was not there");
-      const before = group.shown;
+      const before = group.emitted;
       const after = group.rows > 0 || group.key.length === 0 ? rowOf(group) : undefined;
       group.touched = false;
       if (after) reserve(2 * CHANGE_BYTES + bytesOfArray(after.length));
@@ -89,14 +89,14 @@ export class Groups {
       if (before && after && sameRow(before, after)) continue;
       if (before) output.push({ row: before, weight: -1 });
       if (after) output.push({ row: after, weight: 1 });
-      group.shown = after;
+      group.emitted = after;
     }
     this.#touched = [];
   }
 
   /** As of the last `flush`. */
   rows(): Row[] {
-    return this.#table.items().map((group) => group.shown as Row);
+    return this.#table.items().map((group) => group.emitted as Row);
   }
 }
 
@@ -108,7 +108,7 @@ function rowOf({ key, accumulators }: Group): Row {
   return row;
 }
 
-/** With the row that the group will show. */
+/** A group's size, including the row that it will emit. */
 function bytesOf(key: Row, accumulators: readonly Accumulator[]): number {
   let bytes = GROUP_BYTES + bytesOfRow(key);
   if (accumulators.length > 0)

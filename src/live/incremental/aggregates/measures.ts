@@ -1,17 +1,16 @@
 import type { Expr } from "../../../plan/expr.js";
 import type { Aggregate } from "../../../plan/plan.js";
 import { decimalShape, type SqlType } from "../../../protocol/sql-types.js";
-import { rangeOf } from "../../values/forms.js";
+import { rangeOf } from "../../values/formats.js";
 import { multiply, powerOfTen } from "../../values/int.js";
-import { Refusal } from "../dataflow.js";
-import { checker } from "../expressions/arithmetic.js";
+import { NotIncremental } from "../dataflow.js";
+import { rangeCheck } from "../expressions/arithmetic.js";
 import { type Evaluator, evaluator, isKeyType, type Layout, predicate } from "../expressions/evaluator.js";
-import { type Accumulator, Count, Distinct, Extreme, FloatSum, IntSum, ratio } from "./accumulators.js";
-import { Variance } from "./variance.js";
+import { type Accumulator, Count, Distinct, FloatSum, IntSum, MinMax, ratio, Variance } from "./accumulators.js";
 
 /** How to compute one aggregate. */
 export interface Measure {
-  /** What a row gives to it; NULL for nothing. */
+  /** The value that a row contributes; NULL for none. */
   readonly input: Evaluator;
   start(): Accumulator;
 }
@@ -21,9 +20,9 @@ const ANY_ROW: Expr = { kind: "constant", type: "BOOLEAN", value: "true" };
 export function measureOf({ as, name, args, distinct, filter }: Aggregate, layout: Layout): Measure {
   // After the first come the keys of an ORDER BY, which makes no difference to any aggregate here.
   const [arg = ANY_ROW] = args;
-  const plain = starter(name, arg.type, as.type, args.length);
+  const plain = accumulatorFactory(name, arg.type, as.type, args.length);
   if (!plain || (distinct && !isKeyType(arg.type))) {
-    throw new Refusal(`the aggregate ${name.replace("ordered ", "")}(${arg.type}) is not maintained`);
+    throw new NotIncremental(`the aggregate ${name.replace("ordered ", "")}(${arg.type}) is not maintained`);
   }
   const value = evaluator(arg, layout);
   const passes = filter && predicate([filter], layout);
@@ -33,11 +32,11 @@ export function measureOf({ as, name, args, distinct, filter }: Aggregate, layou
   };
 }
 
-function starter(name: string, from: SqlType, to: SqlType, arity: number): (() => Accumulator) | undefined {
+function accumulatorFactory(name: string, from: SqlType, to: SqlType, arity: number): (() => Accumulator) | undefined {
   const exact = rangeOf(from) !== undefined || from === "BOOLEAN";
   const sums = (finish: ConstructorParameters<typeof IntSum>[0]) => () => new IntSum(finish);
   // DuckDB plans a scalar subquery with this, and fails the query if there is more than one row.
-  if (name === "first") return () => new Extreme("first");
+  if (name === "first") return () => new MinMax("first");
   switch (name.replace("ordered ", "")) {
     case "count_star":
     case "count":
@@ -46,7 +45,7 @@ function starter(name: string, from: SqlType, to: SqlType, arity: number): (() =
     case "count_if":
     case "countif":
       if (from === "DOUBLE") return () => new FloatSum(false);
-      return exact && rangeOf(to) ? sums(checker(to, "a sum")) : undefined;
+      return exact && rangeOf(to) ? sums(rangeCheck(to, "a sum")) : undefined;
     case "avg":
     case "mean": {
       if (from === "DOUBLE") return () => new FloatSum(true);
@@ -67,7 +66,7 @@ function starter(name: string, from: SqlType, to: SqlType, arity: number): (() =
     case "min":
     case "max":
       return isKeyType(from) && from === to && arity === 1
-        ? () => new Extreme(name === "min" ? "first" : "last")
+        ? () => new MinMax(name === "min" ? "first" : "last")
         : undefined;
     default:
       return undefined;

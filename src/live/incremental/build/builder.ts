@@ -3,44 +3,40 @@ import type { LogicalPlan } from "../../../engine/statement.js";
 import type { Expr } from "../../../plan/expr.js";
 import type { Plan, PlanOf, Query } from "../../../plan/plan.js";
 import { assertNever } from "../../../protocol/errors.js";
+import type { Row } from "../../values/index.js";
 import { add, type Int } from "../../values/int.js";
 import { printIsoInterval } from "../../values/intervals.js";
-import type { Row } from "../../values/value.js";
 import { measureOf } from "../aggregates/measures.js";
-import { Refusal } from "../dataflow.js";
+import { NotIncremental } from "../dataflow.js";
 import { evaluator, isKeyType } from "../expressions/evaluator.js";
-import { Aggregate } from "../operators/aggregate.js";
-import { Constant } from "../operators/constant.js";
-import { Scan } from "../operators/scan.js";
+import { Aggregate, WindowAggregate } from "../operators/aggregate.js";
+import { Constant, Scan } from "../operators/scan.js";
 import { SET_OPERATIONS, SetOperation } from "../operators/set-operation.js";
+import { Union, Unnest } from "../operators/stateless.js";
 import { Top } from "../operators/top.js";
-import { Union } from "../operators/union.js";
-import { Unnest } from "../operators/unnest.js";
-import { WindowAggregate } from "../operators/window-aggregate.js";
 import { Windows } from "../operators/windows.js";
 import type { EventClock } from "../state/open-windows.js";
-import { type Flow, flowOf, keyed, type Needed, narrowed, projected, reading } from "./flow.js";
-import { joinedAll } from "./join-order.js";
-import { joined, marked, semiJoined } from "./joins.js";
+import { type ColumnIds, type Flow, flowOf, keyed, narrowed, projected, reading } from "./flow.js";
+import { joined, joinedAll, marked, semiJoined } from "./joins.js";
 import { rowOrder, sortKeysOf } from "./ordering.js";
-import type { Closing, WindowFinder } from "./window-finder.js";
+import type { ClosingAggregate, WindowFinder } from "./window-finder.js";
 
 /** A correlated subquery is built on a copy of its outer side, so nested ones multiply. */
 const MAX_NODES = 5000;
 
 export interface Windowing {
   readonly finder: WindowFinder;
-  readonly closing: Closing | undefined;
+  readonly closing: ClosingAggregate | undefined;
   readonly clock: EventClock;
   readonly emitOnClose: boolean;
 }
 
 const idsOf = (columns: readonly Readonly<{ name: string }>[]) => columns.map((column) => column.name);
 
-/** Turns the nodes of one plan into operators. Its methods throw `Refusal`. */
+/** Turns the nodes of one plan into operators. Its methods throw `NotIncremental`. */
 export class Builder {
-  /** Those that drop late rows, by the id of their windows' start. */
-  readonly gates = new Map<string, Windows>();
+  /** The window operators that drop late rows, by the column id of their windows' start. */
+  readonly closingWindows = new Map<string, Windows>();
   readonly #plan: LogicalPlan & { ok: true };
   readonly #windowing: Windowing;
   #nodes = 0;
@@ -56,8 +52,8 @@ export class Builder {
   }
 
   /** The flow has at least those of the plan's columns that are `needed`. */
-  #build(plan: Plan, needed: Needed): Flow {
-    if (++this.#nodes > MAX_NODES) throw new Refusal("it has too many steps");
+  #build(plan: Plan, needed: ColumnIds): Flow {
+    if (++this.#nodes > MAX_NODES) throw new NotIncremental("it has too many steps");
     const { show } = this.#plan;
     switch (plan.kind) {
       case "scan":
@@ -112,7 +108,7 @@ export class Builder {
     }
   }
 
-  #scan(plan: PlanOf<"scan">, needed: Needed): Flow {
+  #scan(plan: PlanOf<"scan">, needed: ColumnIds): Flow {
     const columns = plan.columns.filter(({ as }) => needed.has(as.name));
     const names = idsOf(plan.table.columns);
     const positions = columns.length < names.length ? columns.map(({ name }) => names.indexOf(name)) : undefined;
@@ -137,7 +133,7 @@ export class Builder {
     return flowOf(operator, layout, `${step}, until the watermark closes the window`, input);
   }
 
-  #limit({ input, limit = Infinity, offset }: PlanOf<"limit">, needed: Needed): Flow {
+  #limit({ input, limit = Infinity, offset }: PlanOf<"limit">, needed: ColumnIds): Flow {
     const keys = sortKeysOf(input);
     const exprs = keys.map(({ expr }) => expr);
     const { flow: rows, positions } = keyed(this.#build(input, reading(exprs, needed)), needed, exprs);
@@ -146,12 +142,13 @@ export class Builder {
     return flowOf(new Top(rows.operator, compare, offset, limit), rows.layout, step, rows);
   }
 
-  #unnest(plan: PlanOf<"unnest">, needed: Needed): Flow {
+  #unnest(plan: PlanOf<"unnest">, needed: ColumnIds): Flow {
     const { finder, closing, clock } = this.#windowing;
     const window = finder.windowOf(plan);
     if (!window) {
       const elements = finder.elementsOf(plan.list);
-      if (!elements) throw new Refusal("it has a series or an unnest, or windows whose length is not a fixed one");
+      if (!elements)
+        throw new NotIncremental("it has a series or an unnest, or windows whose length is not a fixed one");
       const input = this.#build(plan.input, reading(elements, needed));
       const unnest = new Unnest(
         input.operator,
@@ -171,7 +168,7 @@ export class Builder {
       clock: closes ? clock : undefined,
       retracts: !!closing?.joins,
     });
-    if (closes) this.gates.set(plan.as.name, operator);
+    if (closes) this.closingWindows.set(plan.as.name, operator);
     const length = (micros: number) => printIsoInterval(`0 0 ${micros}`);
     const step = `windows of ${length(size)}${slide === size ? "" : ` every ${length(slide)}`} over ${this.#plan.show(window.time)}`;
     return flowOf(operator, [...input.layout, plan.as.name], step, input);
@@ -185,7 +182,7 @@ export class Builder {
     }
     const multiplicity = SET_OPERATIONS.get(name);
     if (!multiplicity || inputs.length !== 2)
-      throw new Refusal(`it uses ${name === "window" ? "a window function" : name}`);
+      throw new NotIncremental(`it uses ${name === "window" ? "a window function" : name}`);
     checkKeys(columns);
     const [left, right] = inputs.map((plan, at) =>
       this.query({ plan, outputs: reads.slice(at * layout.length, (at + 1) * layout.length) }, layout),
@@ -202,5 +199,6 @@ export class Builder {
 
 function checkKeys(exprs: readonly Expr[]): void {
   const other = exprs.find(({ type }) => !isKeyType(type));
-  if (other) throw new Refusal(`it groups by ${other.type === "OTHER" ? "a nested or uncommon type" : other.type}`);
+  if (other)
+    throw new NotIncremental(`it groups by ${other.type === "OTHER" ? "a nested or uncommon type" : other.type}`);
 }

@@ -1,12 +1,11 @@
 import { type ColumnRef, columnsIn, type Expr } from "../../../plan/expr.js";
 import type { Computed } from "../../../plan/plan.js";
 import { evaluator, type Layout, predicate } from "../expressions/evaluator.js";
-import { Filter } from "../operators/filter.js";
 import type { Operator } from "../operators/operator.js";
-import { Project } from "../operators/project.js";
+import { Filter, Project } from "../operators/stateless.js";
 
-/** Column ids. */
-export type Needed = ReadonlySet<string>;
+/** The ids of the columns that later operators read. */
+export type ColumnIds = ReadonlySet<string>;
 
 /** A part of a dataflow that is being built. */
 export interface Flow {
@@ -23,7 +22,7 @@ export function flowOf(operator: Operator, layout: Layout, step: string, ...inpu
 }
 
 /** `needed`, and what the expressions read. */
-export function reading(exprs: readonly Expr[], needed: Iterable<string> = []): Needed {
+export function reading(exprs: readonly Expr[], needed: Iterable<string> = []): ColumnIds {
   return new Set([...needed, ...exprs.flatMap(columnsIn).map((column) => column.name)]);
 }
 
@@ -43,7 +42,7 @@ export function projected(input: Flow, exprs: readonly Expr[], layout: Layout): 
 }
 
 /** The input's columns that are `needed`, and then the computed ones. */
-export function narrowed(input: Flow, needed: Needed, computed: readonly Computed[] = []): Flow {
+export function narrowed(input: Flow, needed: ColumnIds, computed: readonly Computed[] = []): Flow {
   const kept = input.layout.filter((id) => needed.has(id));
   // Passing a column on does not look at its type.
   const passed = kept.map((name): ColumnRef => ({ kind: "column", type: "", name }));
@@ -55,7 +54,7 @@ export function narrowed(input: Flow, needed: Needed, computed: readonly Compute
 }
 
 /** The input's columns that are `needed`, with the value of each key among or after them, and where those are. */
-export function keyed(input: Flow, needed: Needed, keys: readonly Expr[]): { flow: Flow; positions: number[] } {
+export function keyed(input: Flow, needed: ColumnIds, keys: readonly Expr[]): { flow: Flow; positions: number[] } {
   // Nothing ever needs a computed key by its id, so the next operator can use the same ones.
   const ids = keys.map((expr, at) => (expr.kind === "column" ? expr.name : `key ${at}`));
   const computed = keys.flatMap((expr, at): Computed[] =>

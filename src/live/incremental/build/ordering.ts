@@ -1,9 +1,8 @@
 import type { ColumnRef, Expr } from "../../../plan/expr.js";
 import { type Computed, mapInputs, type Plan, type SortKey } from "../../../plan/plan.js";
 import type { SqlType } from "../../../protocol/sql-types.js";
+import { compareValues, type Row, type Value } from "../../values/index.js";
 import { unpackInterval } from "../../values/intervals.js";
-import { compareValues } from "../../values/order.js";
-import type { Row, Value } from "../../values/value.js";
 import { orderFor } from "../expressions/evaluator.js";
 
 interface Key extends SortKey {

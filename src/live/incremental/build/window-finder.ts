@@ -19,9 +19,9 @@ export interface TimedWindow extends Window {
 }
 
 /** A grouping whose groups each lie in one window, and so can be closed. */
-export interface Closing {
+export interface ClosingAggregate {
   readonly aggregate: PlanOf<"aggregate">;
-  /** The one that it groups by, and then those that are joined to it window by window. */
+  /** The window that is grouped by, and then the windows that are joined to it one to one. */
   readonly windows: readonly [TimedWindow, ...TimedWindow[]];
   /** The place among the groups of the window's start or end, and how far that is from its end. */
   readonly group: number;
@@ -68,39 +68,39 @@ export class WindowFinder {
     return isList && (call === list || call.args.every((arg) => arg.kind === "constant")) ? call.args : undefined;
   }
 
-  closingOf(aggregate: PlanOf<"aggregate">): Closing | undefined {
+  closingOf(aggregate: PlanOf<"aggregate">): ClosingAggregate | undefined {
     const path = rowPath(aggregate.input);
     for (const [group, { expr }] of aggregate.groups.entries()) {
-      const edge = this.#edgeOf(expr, path);
-      if (!edge) continue;
+      const boundary = this.#boundaryOf(expr, path);
+      if (!boundary) continue;
       const joins = path.filter((node) => inputsOf(node).length > 1);
-      const windows: [TimedWindow, ...TimedWindow[]] = [edge.window];
+      const windows: [TimedWindow, ...TimedWindow[]] = [boundary.window];
       for (const window of windows) {
         for (const peer of joins.flatMap((join) => this.#peersOf(window, join))) {
           if (!windows.some(({ node }) => node === peer.node)) windows.push(peer);
         }
       }
-      const isAbove = (join: Plan) => nodesOf(join).includes(edge.window.node);
-      return { aggregate, windows, group, toEnd: edge.toEnd, joins: joins.some(isAbove) };
+      const isAbove = (join: Plan) => nodesOf(join).includes(boundary.window.node);
+      return { aggregate, windows, group, toEnd: boundary.toEnd, joins: joins.some(isAbove) };
     }
     return undefined;
   }
 
   /** The windows that the join matches with `window` only where the two end together. */
   #peersOf(window: Window, join: Plan): TimedWindow[] {
-    // Closing the rows that a NOT IN reads would change its answer in the windows that are open.
+    // Closing the rows that a NOT IN reads would change its result in the windows that are open.
     if (join.kind === "mark") return [];
     const path = inputsOf(join).flatMap(rowPath);
     return expressionsOf(join)
       .flatMap(equalSides)
       .flatMap(({ one, other }) => {
-        const [own, peer] = [this.#edgeOf(one, path), this.#edgeOf(other, path)];
+        const [own, peer] = [this.#boundaryOf(one, path), this.#boundaryOf(other, path)];
         return own?.window.node === window.node && peer?.toEnd === own.toEnd ? [peer.window] : [];
       });
   }
 
   /** The window on the path whose start or end the expression is. */
-  #edgeOf(expr: Expr, path: readonly Plan[]): { window: TimedWindow; toEnd: number } | undefined {
+  #boundaryOf(expr: Expr, path: readonly Plan[]): { window: TimedWindow; toEnd: number } | undefined {
     const [start = expr, offset] = this.#argsOf(expr, "+");
     const column = this.#resolve(start);
     const node = path.find(
@@ -140,7 +140,7 @@ export class WindowFinder {
   }
 }
 
-/** The nodes that each of the plan's rows has one row of in it, so that deleting that row deletes only such rows. */
+/** The nodes from which each output row derives through exactly one row, so deleting that row deletes only its outputs. */
 function rowPath(plan: Plan): Plan[] {
   if (plan.kind === "mark" || (plan.kind === "join" && plan.type !== "full")) return [plan, ...rowPath(plan.left)];
   const passesRows = ["select", "project", "sort", "unnest"].includes(plan.kind);

@@ -1,18 +1,18 @@
 import { decimalShape, integerRange, isFloat, type SqlType } from "../../../protocol/sql-types.js";
-import { rangeOf } from "../../values/forms.js";
-import type { Int } from "../../values/int.js";
+import { rangeOf } from "../../values/formats.js";
+import type { Int } from "../../values/index.js";
 import * as int from "../../values/int.js";
 import { unpackInterval } from "../../values/intervals.js";
 import { EvaluationError } from "../dataflow.js";
-import { type Call, constantIn, type Functions, type Implementation, taking } from "./function.js";
+import { type Call, constantIn, type Functions, type Implementation, withSignature } from "./function.js";
 
 /** Passes on a value that an integer or decimal type can hold, and throws for any other. */
-export function checker(type: SqlType, what: string): (value: Int) => Int {
-  const [least, most] = rangeOf(type) as readonly [Int, Int];
+export function rangeCheck(type: SqlType, what: string): (value: Int) => Int {
+  const [min, max] = rangeOf(type) as readonly [Int, Int];
   // Comparing a number with a bigint is slow.
-  const [low, high] = [Number(least), Number(most)];
+  const [low, high] = [Number(min), Number(max)];
   return (value) => {
-    if (typeof value === "number" ? value >= low && value <= high : value >= least && value <= most) return value;
+    if (typeof value === "number" ? value >= low && value <= high : value >= min && value <= max) return value;
     throw new EvaluationError(`overflow: ${what} is out of the range of ${type}`);
   };
 }
@@ -26,14 +26,14 @@ export const roundHalfAway = (value: number) => (value < 0 ? -Math.round(-value)
 export const tenToThe = (exponent: number) => Number(`1e${exponent}`);
 
 /** Rounds to the type's precision. No value is ever -0, which SQL calls equal to 0 and nothing here can tell from it. */
-export const fitter = (type: SqlType) =>
+export const floatRounder = (type: SqlType) =>
   type === "FLOAT" ? (value: number) => Math.fround(value) + 0 : (value: number) => value + 0;
 
-type Binary<Held> = (a: Held, b: Held) => Held | null;
+type Binary<Stored> = (a: Stored, b: Stored) => Stored | null;
 
 function overFloats({ type, types }: Call, compute: Binary<number>): Implementation | undefined {
   if (!isFloat(type) || types.some((each) => each !== type)) return undefined;
-  const fit = fitter(type);
+  const fit = floatRounder(type);
   return (a: number, b: number) => {
     const result = compute(a, b);
     return result === null ? null : fit(result);
@@ -48,7 +48,7 @@ function overInts(
   compute: Binary<Int>,
 ): Implementation | undefined {
   if (![call.type, ...call.types].every(rangeOf) || scale !== scaleOf(call.type)) return undefined;
-  const check = checker(call.type, what);
+  const check = rangeCheck(call.type, what);
   return (a: Int, b: Int) => {
     const result = compute(a, b);
     return result === null ? null : check(result);
@@ -68,7 +68,7 @@ function divide(call: Call): Implementation | undefined {
 
 function modulo(call: Call): Implementation | undefined {
   if (!rangeOf(call.type)) return overFloats(call, (a, b) => (b === 0 ? null : a % b));
-  const check = checker(call.type, "a quotient");
+  const check = rangeCheck(call.type, "a quotient");
   return overInts(call, commonScale(call), "a remainder", (a, b) => {
     if (b === -1) check(int.negate(a));
     return b === 0 ? null : int.remainder(a, b);
@@ -81,13 +81,13 @@ function negation(call: Call): Implementation | undefined {
   return overFloats(call, (a) => -a) ?? overInts(call, commonScale(call), "a negation", int.negate);
 }
 
-/** ROUND and its kin, given how each rounds a double and a quotient. */
+/** ROUND, TRUNC, FLOOR and CEIL, given how each rounds a double and a quotient. */
 function rounding(ofDouble: (value: number) => number, ofQuotient: (a: Int, b: Int) => Int): Functions[string] {
   return ({ type, types: [from = ""], args }) => {
     const digits = args.length > 1 ? constantIn(args[1]) : 0;
     if (typeof digits !== "number" || Math.abs(digits) > 22) return undefined;
     if (isFloat(type) && from === type) {
-      const [unit, fit] = [tenToThe(Math.abs(digits)), fitter(type)];
+      const [unit, fit] = [tenToThe(Math.abs(digits)), floatRounder(type)];
       return (value: number) => {
         const rounded = digits < 0 ? ofDouble(value / unit) * unit : ofDouble(value * unit) / unit;
         return fit(Number.isFinite(rounded) ? rounded : digits < 0 && ofDouble === roundHalfAway ? 0 : value);
@@ -109,7 +109,7 @@ const floatTest =
   ({ types }) =>
     types.every(isFloat) ? test : undefined;
 
-const checkedMicros = checker("BIGINT", "an interval's length");
+const checkedMicros = rangeCheck("BIGINT", "an interval's length");
 
 /** A month is 30 days. Intervals are compared by this. */
 function microsOf(packed: string): Int {
@@ -118,7 +118,7 @@ function microsOf(packed: string): Int {
 }
 
 export const ARITHMETIC: Functions = {
-  epoch_us: taking("INTERVAL", microsOf),
+  epoch_us: withSignature("INTERVAL", microsOf),
   "+": (call) =>
     call.args.length === 1
       ? (value: Int) => value

@@ -1,11 +1,10 @@
 import { decimalShape, integerRange, isFloat, type SqlType, TIMESTAMPTZ } from "../../../protocol/sql-types.js";
 import { dayOf, instantOf, isInfinite, timeOf } from "../../values/calendar.js";
-import { Codec } from "../../values/codec.js";
-import { rangeOf } from "../../values/forms.js";
+import { rangeOf } from "../../values/formats.js";
+import { Codec, type Value } from "../../values/index.js";
 import { type Int, multiply, powerOfTen, quotient, remainder, roundedQuotient, toInt } from "../../values/int.js";
-import type { Value } from "../../values/value.js";
 import { EvaluationError } from "../dataflow.js";
-import { checker, fitter, roundHalfAway, scaleOf, tenToThe } from "./arithmetic.js";
+import { floatRounder, rangeCheck, roundHalfAway, scaleOf, tenToThe } from "./arithmetic.js";
 import type { Implementation } from "./function.js";
 import { checkedInstant, isTimestamp } from "./time.js";
 
@@ -45,7 +44,7 @@ function toText(from: SqlType): Implementation | undefined {
 function rescale(from: SqlType, to: SqlType): Implementation {
   const shift = scaleOf(to) - scaleOf(from);
   const unit = powerOfTen(Math.abs(shift));
-  const check = checker(to, `a value of ${from}`);
+  const check = rangeCheck(to, `a value of ${from}`);
   if (shift === 0) return check;
   return (value: Int) => check(shift > 0 ? multiply(value, unit) : roundedQuotient(value, unit));
 }
@@ -55,7 +54,7 @@ function exactToFloat(from: SqlType, to: SqlType): Implementation | undefined {
   const shape = decimalShape(from);
   const isWide = from.endsWith("HUGEINT") || (shape?.width ?? 0) > 18;
   if (to === "FLOAT" && isWide) return undefined;
-  const fit = fitter(to);
+  const fit = floatRounder(to);
   const whole = to === "FLOAT" ? nearestFloat : isWide ? wideToDouble : Number;
   if (!shape?.scale) return whole;
   const [unit, divisor] = [powerOfTen(shape.scale), fit(tenToThe(shape.scale))];
@@ -80,12 +79,12 @@ function nearestFloat(value: Int): number {
 
 function floatToExact(from: SqlType, to: SqlType): Implementation | undefined {
   if (to.startsWith("U") || to === "HUGEINT") return undefined;
-  const check = checker(to, `a value of ${from}`);
+  const check = rangeCheck(to, `a value of ${from}`);
   const exact = (whole: number) => {
     if (!Number.isFinite(whole)) throw new EvaluationError(`${whole} is out of the range of ${to}`);
     return check(Number.isSafeInteger(whole) ? whole + 0 : toInt(BigInt(whole)));
   };
-  const [unit, fit] = [tenToThe(scaleOf(to)), fitter(from)];
+  const [unit, fit] = [tenToThe(scaleOf(to)), floatRounder(from)];
   if (decimalShape(to)) return (value: number) => exact(fit(roundHalfAway(value * unit)));
   return (value: number) => {
     exact(Math.floor(value));
@@ -94,7 +93,7 @@ function floatToExact(from: SqlType, to: SqlType): Implementation | undefined {
 }
 
 function floatToFloat(to: SqlType): Implementation {
-  const fit = fitter(to);
+  const fit = floatRounder(to);
   return (value: number) => {
     if (Number.isFinite(fit(value)) === Number.isFinite(value)) return fit(value);
     throw new EvaluationError(`${value} is out of the range of ${to}`);

@@ -1,15 +1,13 @@
 import type { Comparison, Expr } from "../../../plan/expr.js";
 import { assertNever } from "../../../protocol/errors.js";
 import type { SqlType } from "../../../protocol/sql-types.js";
-import { compareValues, type Order, orderOf } from "../../values/order.js";
-import type { Row, Value } from "../../values/value.js";
-import { EvaluationError, Refusal } from "../dataflow.js";
+import { compareValues, type Order, orderOf, type Row, type Value } from "../../values/index.js";
+import { EvaluationError, NotIncremental } from "../dataflow.js";
 import { ARITHMETIC } from "./arithmetic.js";
 import { castOf } from "./casts.js";
-import { constantValue, givingText, type Implementation, joinTexts } from "./function.js";
-import { likeMatcher } from "./like.js";
+import { constantValue, type Implementation, joinTexts, returningText } from "./function.js";
 import { NUMERICS } from "./numeric.js";
-import { TEXT } from "./text.js";
+import { likeMatcher, likeTest, TEXT } from "./text.js";
 import { TIME } from "./time.js";
 
 /** The id of the column at each position of a row. */
@@ -25,13 +23,14 @@ export const isKeyType = (type: SqlType) => orderOf(type) === compareValues;
 
 export function orderFor(type: SqlType): Order {
   const order = orderOf(type);
-  if (!order) throw new Refusal(`it compares values of ${type === "OTHER" ? "a nested or uncommon type" : type}`);
+  if (!order)
+    throw new NotIncremental(`it compares values of ${type === "OTHER" ? "a nested or uncommon type" : type}`);
   return order;
 }
 
 function positionOf(id: string, layout: Layout): number {
   const at = layout.indexOf(id);
-  if (at < 0) throw new Refusal("its plan refers to a column from outside a subquery");
+  if (at < 0) throw new NotIncremental("its plan refers to a column from outside a subquery");
   return at;
 }
 
@@ -41,7 +40,7 @@ export function evaluateAll(evaluators: readonly Evaluator[], row: Row): Row {
   return values;
 }
 
-/** Throws `Refusal` for anything that it cannot compute exactly as DuckDB does. */
+/** Throws `NotIncremental` for anything that it cannot compute exactly as DuckDB does. */
 export function evaluator(expr: Expr, layout: Layout): Evaluator {
   const of = (arg: Expr) => evaluator(arg, layout);
   switch (expr.kind) {
@@ -73,12 +72,12 @@ export function evaluator(expr: Expr, layout: Layout): Evaluator {
       };
     }
     case "case":
-      return choice(expr.args, layout);
+      return caseExpression(expr.args, layout);
     case "cast":
       return strict(castFor(expr.args[0].type, expr.type), [of(expr.args[0])]);
     case "call":
     case "opaque":
-      return escapedLike(expr, layout) ?? lenientCall(expr, layout) ?? strictCall(expr, layout);
+      return escapedLike(expr, layout) ?? nonStrictCall(expr, layout) ?? strictCall(expr, layout);
     default:
       return assertNever(expr);
   }
@@ -87,14 +86,14 @@ export function evaluator(expr: Expr, layout: Layout): Evaluator {
 /** Whether every condition is TRUE. DuckDB tries them in any order, so one that fails counts only if no other settles it. */
 export function predicate(conditions: readonly Expr[], layout: Layout): Predicate {
   const test = (expr: Expr): Predicate => {
-    if (expr.kind === "and" || expr.kind === "or") return settledBy(expr.kind === "or", expr.args.map(test));
+    if (expr.kind === "and" || expr.kind === "or") return shortCircuit(expr.kind === "or", expr.args.map(test));
     const value = evaluator(expr, layout);
     return (row) => value(row) === true;
   };
-  return settledBy(false, conditions.map(test));
+  return shortCircuit(false, conditions.map(test));
 }
 
-function settledBy(decisive: boolean, tests: readonly Predicate[]): Predicate {
+function shortCircuit(decisive: boolean, tests: readonly Predicate[]): Predicate {
   if (tests.length === 1) return tests[0] as Predicate;
   return (row) => {
     let failure: unknown;
@@ -112,7 +111,7 @@ function settledBy(decisive: boolean, tests: readonly Predicate[]): Predicate {
 
 function commonOrder(args: readonly Expr[]): Order {
   const [type = "", other] = new Set(args.map((arg) => (arg.type === "JSON" ? "VARCHAR" : arg.type)));
-  if (other) throw new Refusal(`it compares ${type} with ${other}`);
+  if (other) throw new NotIncremental(`it compares ${type} with ${other}`);
   return orderFor(type);
 }
 
@@ -156,7 +155,7 @@ function membership({ args }: ExprOf<"in">, layout: Layout): Evaluator {
   };
 }
 
-function choice(args: readonly Expr[], layout: Layout): Evaluator {
+function caseExpression(args: readonly Expr[], layout: Layout): Evaluator {
   const branches = Array.from({ length: (args.length - 1) / 2 }, (_, at) => ({
     applies: predicate([args[2 * at] as Expr], layout),
     value: evaluator(args[2 * at + 1] as Expr, layout),
@@ -170,7 +169,7 @@ function choice(args: readonly Expr[], layout: Layout): Evaluator {
 
 function castFor(from: SqlType, to: SqlType): Implementation {
   const cast = castOf(from, to);
-  if (!cast) throw new Refusal(`the cast from ${from} to ${to} is not maintained`);
+  if (!cast) throw new NotIncremental(`the cast from ${from} to ${to} is not maintained`);
   return cast;
 }
 
@@ -202,12 +201,12 @@ function strictCall({ name, type, args }: ExprOf<"call" | "opaque">, layout: Lay
     const implementation = Object.hasOwn(functions, name) ? functions[name]?.({ type, args, types }) : undefined;
     if (implementation)
       return strict(
-        type === "VARCHAR" ? givingText(implementation) : implementation,
+        type === "VARCHAR" ? returningText(implementation) : implementation,
         args.map((arg) => evaluator(arg, layout)),
       );
   }
-  if (name === "constant") throw new Refusal("it has a constant of a nested or uncommon type, or of a far year");
-  throw new Refusal(`the function ${name}(${types.join(", ")}) is not maintained`);
+  if (name === "constant") throw new NotIncremental("it has a constant of a nested or uncommon type, or of a far year");
+  throw new NotIncremental(`the function ${name}(${types.join(", ")}) is not maintained`);
 }
 
 /** An ILIKE, or a LIKE whose pattern is no constant, with the default escape character. */
@@ -217,19 +216,12 @@ function escapedLike({ name, args }: ExprOf<"call" | "opaque">, layout: Layout):
   if (!name.endsWith("like_escape") || escaper?.kind !== "constant" || escaper.value !== "\\") return undefined;
   const folded = (arg: Expr): Expr =>
     ignoresCase ? { kind: "call", type: "VARCHAR", name: "lower", args: [arg] } : arg;
-  let last = { pattern: "", matches: likeMatcher("", true) };
-  const test = (text: string, pattern: string) => {
-    if (pattern !== last.pattern) last = { pattern, matches: likeMatcher(pattern, true) };
-    return last.matches(text) === !not;
-  };
-  return strict(
-    test,
-    args.slice(0, 2).map((arg) => evaluator(folded(arg), layout)),
-  );
+  const operands = args.slice(0, 2).map((arg) => evaluator(folded(arg), layout));
+  return strict(likeTest(true, !not), operands);
 }
 
 /** The functions that do not simply give NULL for NULL. */
-function lenientCall({ name, type, args }: ExprOf<"call" | "opaque">, layout: Layout): Evaluator | undefined {
+function nonStrictCall({ name, type, args }: ExprOf<"call" | "opaque">, layout: Layout): Evaluator | undefined {
   const over = (compute: (values: Row) => Value): Evaluator => {
     const evaluators = args.map((arg) => evaluator(arg, layout));
     return (row) => compute(evaluateAll(evaluators, row));

@@ -1,10 +1,9 @@
 import type { Constant, Expr } from "../../../plan/expr.js";
 import type { SqlType } from "../../../protocol/sql-types.js";
 import { reserve } from "../../memory.js";
-import { Codec } from "../../values/codec.js";
+import { Codec, ConversionError, type Value } from "../../values/index.js";
 import { detached } from "../../values/json-text.js";
-import { Misfit, type Value } from "../../values/value.js";
-import { Refusal } from "../dataflow.js";
+import { NotIncremental } from "../dataflow.js";
 
 /** A short string, and its place in a list. */
 const PIECE_BYTES = 40;
@@ -23,7 +22,7 @@ export interface Call {
 export type Functions = Readonly<Record<string, (call: Call) => Implementation | undefined>>;
 
 /** A function that has just one signature here. */
-export function taking(signature: string, implementation: Implementation): Functions[string] {
+export function withSignature(signature: string, implementation: Implementation): Functions[string] {
   return ({ types }) => (types.join() === signature ? implementation : undefined);
 }
 
@@ -32,7 +31,7 @@ export function constantValue({ type, value }: Constant): Value {
   try {
     return type === "BLOB" ? value : new Codec(type).fromText(value);
   } catch (error) {
-    throw error instanceof Misfit ? new Refusal(`the constant ${value} is not maintained`) : error;
+    throw error instanceof ConversionError ? new NotIncremental(`the constant ${value} is not maintained`) : error;
   }
 }
 
@@ -70,7 +69,7 @@ export function joinTexts(parts: readonly Value[], separator: string): string {
  * For a function that gives text. V8 makes a part of a text as a view that keeps the whole alive, so that is copied.
  * It joins two texts only once the result is read, so that is still in time to be reserved.
  */
-export function givingText(implementation: Implementation): Implementation {
+export function returningText(implementation: Implementation): Implementation {
   const compute = implementation as (...values: Value[]) => Value;
   return (...values: Value[]) => {
     const result = compute(...values);

@@ -1,14 +1,14 @@
 import { NEAREST, TOO_SMALL } from "../../../duckdb/macros/numeric.js";
 import { NUMERIC, NUMERIC_SCALE } from "../../../protocol/sql-types.js";
-import type { Int } from "../../values/int.js";
+import type { Int } from "../../values/index.js";
 import * as int from "../../values/int.js";
 import { EvaluationError } from "../dataflow.js";
-import { checker, roundHalfAway, scaleOf } from "./arithmetic.js";
+import { rangeCheck, roundHalfAway, scaleOf } from "./arithmetic.js";
 import { castOf } from "./casts.js";
-import { type Functions, taking } from "./function.js";
+import { type Functions, withSignature } from "./function.js";
 
 const ONE = int.powerOfTen(NUMERIC_SCALE);
-const fit = checker(NUMERIC, "a numeric");
+const fit = rangeCheck(NUMERIC, "a numeric");
 
 /** A finite value to so many digits, as a whole number and a power of ten. As in `printf`, a tie goes to the even digit. */
 function significant(value: number, digits: number): readonly [Int, number] {
@@ -21,13 +21,13 @@ function significant(value: number, digits: number): readonly [Int, number] {
 const nearest = (value: number) =>
   Math.abs(value) < NEAREST.limit ? Number(significant(value, NEAREST.digits).join("e")) : value;
 
-function fromFloat(value: number, digits: number, mayVanish: number): Int {
+function fromFloat(value: number, digits: number, mayUnderflow: number): Int {
   if (!Number.isFinite(value)) throw new EvaluationError(`${value} cannot be cast to numeric`);
   const [significand, power] = significant(value, digits);
   const shift = power + NUMERIC_SCALE;
   const unit = int.powerOfTen(Math.abs(shift));
   const scaled = shift < 0 ? int.roundedQuotient(significand, unit) : int.multiply(significand, unit);
-  if (scaled === 0 && value !== 0 && !mayVanish) throw new EvaluationError(TOO_SMALL);
+  if (scaled === 0 && value !== 0 && !mayUnderflow) throw new EvaluationError(TOO_SMALL);
   return fit(scaled);
 }
 
@@ -54,8 +54,8 @@ const quotient: Functions[string] = ({ types }) => {
 
 /** The macros of src/duckdb/macros/numeric.ts. */
 export const NUMERICS: Functions = {
-  pg_numeric_from_float: taking("DOUBLE,INTEGER,INTEGER", fromFloat),
-  pg_numeric_nearest: taking("DOUBLE", nearest),
-  pg_numeric_product: taking(`${NUMERIC},${NUMERIC}`, product),
+  pg_numeric_from_float: withSignature("DOUBLE,INTEGER,INTEGER", fromFloat),
+  pg_numeric_nearest: withSignature("DOUBLE", nearest),
+  pg_numeric_product: withSignature(`${NUMERIC},${NUMERIC}`, product),
   pg_numeric_quotient: quotient,
 };

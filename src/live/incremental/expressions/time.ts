@@ -7,18 +7,18 @@ import {
   daysOf,
   instantOf,
   isInfinite,
-  MICROS_A_DAY,
-  MICROS_A_MINUTE,
-  MICROS_A_SECOND,
-  MICROS_AN_HOUR,
+  MICROS_PER_DAY,
+  MICROS_PER_HOUR,
+  MICROS_PER_MINUTE,
+  MICROS_PER_SECOND,
   TIMESTAMP_RANGE,
   timeOf,
 } from "../../values/calendar.js";
+import type { Value } from "../../values/index.js";
 import { add, floorQuotient, type Int, multiply, quotient, remainder, subtract } from "../../values/int.js";
 import { normalized, packInterval, unpackInterval } from "../../values/intervals.js";
-import type { Value } from "../../values/value.js";
 import { EvaluationError } from "../dataflow.js";
-import { type Call, constantIn, type Functions, type Implementation, taking } from "./function.js";
+import { type Call, constantIn, type Functions, type Implementation, withSignature } from "./function.js";
 
 /** Monday, 3 January 2000, from which `time_bucket` counts. */
 const BUCKET_ORIGIN = instantOf(daysOf(2000, 1, 3));
@@ -72,11 +72,11 @@ const TRUNCATIONS = new Map([
   ["year", truncateMonths(12)],
   ["quarter", truncateMonths(3)],
   ["month", truncateMonths(1)],
-  ["week", truncateTo(7 * MICROS_A_DAY)],
-  ["day", truncateTo(MICROS_A_DAY)],
-  ["hour", truncateTo(MICROS_AN_HOUR)],
-  ["minute", truncateTo(MICROS_A_MINUTE)],
-  ["second", truncateTo(MICROS_A_SECOND)],
+  ["week", truncateTo(7 * MICROS_PER_DAY)],
+  ["day", truncateTo(MICROS_PER_DAY)],
+  ["hour", truncateTo(MICROS_PER_HOUR)],
+  ["minute", truncateTo(MICROS_PER_MINUTE)],
+  ["second", truncateTo(MICROS_PER_SECOND)],
   ["millisecond", truncateTo(1000)],
 ]);
 
@@ -125,8 +125,8 @@ function between(later: Int, earlier: Int): Value {
   if (micros >= 2n ** 63n || micros < -(2n ** 63n)) throw new EvaluationError("overflow: two times are too far apart");
   return packInterval({
     months: 0,
-    days: Number(quotient(micros, MICROS_A_DAY)),
-    micros: remainder(micros, MICROS_A_DAY),
+    days: Number(quotient(micros, MICROS_PER_DAY)),
+    micros: remainder(micros, MICROS_PER_DAY),
   }) as string;
 }
 
@@ -140,8 +140,8 @@ export const TIME: Functions = {
     const shift = first === "INTERVAL" ? shifter(second, 1) : undefined;
     if (shift) return (interval: string, value: Int) => shift(value, interval);
     return (
-      taking("DATE,INTEGER", addDays)(call) ??
-      taking("INTEGER,DATE", (days: number, date: number) => addDays(date, days))(call)
+      withSignature("DATE,INTEGER", addDays)(call) ??
+      withSignature("INTEGER,DATE", (days: number, date: number) => addDays(date, days))(call)
     );
   },
   "-": (call) => {
@@ -149,11 +149,14 @@ export const TIME: Functions = {
     if (second === "INTERVAL") return shifter(first, -1);
     if (isTimestamp(first) && second === first) return between;
     return (
-      taking("DATE,INTEGER", (date: number, days: number) => addDays(date, -days))(call) ??
-      taking("DATE,DATE", (a: number, b: number) => dayNumber(a) - dayNumber(b))(call)
+      withSignature("DATE,INTEGER", (date: number, days: number) => addDays(date, -days))(call) ??
+      withSignature("DATE,DATE", (a: number, b: number) => dayNumber(a) - dayNumber(b))(call)
     );
   },
-  normalized_interval: taking("INTERVAL", (text: string) => packInterval(normalized(unpackInterval(text))) ?? text),
+  normalized_interval: withSignature(
+    "INTERVAL",
+    (text: string) => packInterval(normalized(unpackInterval(text))) ?? text,
+  ),
   year: (call) =>
     datePart((days) => {
       const { year } = civilOf(days);
@@ -168,18 +171,18 @@ export const TIME: Functions = {
   dayofyear: datePart(dayOfYear),
   dayofweek: datePart((days) => (weekday(days) + 1) % 7),
   isodow: datePart((days) => weekday(days) + 1),
-  hour: timePart(MICROS_AN_HOUR, MICROS_A_DAY),
-  minute: timePart(MICROS_A_MINUTE, MICROS_AN_HOUR),
-  second: timePart(MICROS_A_SECOND, MICROS_A_MINUTE),
-  millisecond: timePart(1000, MICROS_A_MINUTE),
-  microsecond: timePart(1, MICROS_A_MINUTE),
+  hour: timePart(MICROS_PER_HOUR, MICROS_PER_DAY),
+  minute: timePart(MICROS_PER_MINUTE, MICROS_PER_HOUR),
+  second: timePart(MICROS_PER_SECOND, MICROS_PER_MINUTE),
+  millisecond: timePart(1000, MICROS_PER_MINUTE),
+  microsecond: timePart(1, MICROS_PER_MINUTE),
   epoch: (call) =>
     part((micros) => {
-      if (call.types[0] !== TIMESTAMPTZ) return Number(micros) / MICROS_A_SECOND;
-      return Number(floorQuotient(micros, 1000)) / 1000 + (timeOf(micros) % 1000) / MICROS_A_SECOND;
+      if (call.types[0] !== TIMESTAMPTZ) return Number(micros) / MICROS_PER_SECOND;
+      return Number(floorQuotient(micros, 1000)) / 1000 + (timeOf(micros) % 1000) / MICROS_PER_SECOND;
     })(call),
   epoch_us: part(checkedInstant),
-  epoch_ms: taking("BIGINT", (millis: Int) => checkedInstant(multiply(millis, 1000))),
+  epoch_ms: withSignature("BIGINT", (millis: Int) => checkedInstant(multiply(millis, 1000))),
   date_trunc: dateTrunc,
   datetrunc: dateTrunc,
   time_bucket: (call) => {

@@ -1,5 +1,5 @@
-import { consolidate } from "../../values/keys.js";
-import { type Change, pick } from "../../values/value.js";
+import { type Change, consolidate, pick } from "../../values/index.js";
+import { type Evaluator, evaluateAll } from "../expressions/evaluator.js";
 import { NO_CHANGES, type Operator, reserveRows, type Transaction } from "./operator.js";
 
 /** Some columns of a table. An update of the others cancels out here. */
@@ -23,5 +23,22 @@ export class Scan implements Operator {
     const narrow = positions ? whole.map(({ row, weight }) => ({ row: pick(row, positions), weight })) : whole;
     const sign = (narrow[0] as Change).weight;
     return narrow.every(({ weight }) => weight * sign > 0) ? narrow : consolidate(narrow);
+  }
+}
+
+/** VALUES: its rows arrive with the first transaction. */
+export class Constant implements Operator {
+  readonly inputs = [];
+  readonly bytes = 0;
+  #pending: readonly (readonly Evaluator[])[] | undefined;
+
+  constructor(rows: readonly (readonly Evaluator[])[]) {
+    this.#pending = rows;
+  }
+
+  step(): readonly Change[] {
+    const rows = this.#pending;
+    this.#pending = undefined;
+    return rows?.map((values) => ({ row: evaluateAll(values, []), weight: 1 })) ?? NO_CHANGES;
   }
 }

@@ -1,8 +1,5 @@
 import { reserve } from "../../memory.js";
-import { hashRow } from "../../values/hash.js";
-import { consolidate } from "../../values/keys.js";
-import type { Change } from "../../values/value.js";
-import { bytesOfRow, CHANGE_BYTES, type Row, sameRow } from "../../values/value.js";
+import { bytesOfRow, CHANGE_BYTES, type Change, consolidate, hashRow, type Row, sameRow } from "../../values/index.js";
 import { type Hashed, HashTable } from "../state/hash-table.js";
 import type { Operator, Transaction } from "./operator.js";
 
@@ -16,20 +13,20 @@ export const SET_OPERATIONS: ReadonlyMap<string, Multiplicity> = new Map<string,
   ["INTERSECT ALL", Math.min],
 ]);
 
-interface Tally extends Hashed<Tally> {
+interface RowCounts extends Hashed<RowCounts> {
   readonly row: Row;
   left: number;
   right: number;
 }
 
-const TALLY_BYTES = 76;
+const ENTRY_BYTES = 76;
 
 /** EXCEPT and INTERSECT. */
 export class SetOperation implements Operator {
   readonly inputs: readonly [Operator, Operator];
   bytes = 0;
   readonly #multiplicity: Multiplicity;
-  readonly #tallies = new HashTable<Tally>();
+  readonly #counts = new HashTable<RowCounts>();
 
   constructor(left: Operator, right: Operator, multiplicity: Multiplicity) {
     this.inputs = [left, right];
@@ -44,22 +41,22 @@ export class SetOperation implements Operator {
 
   #count({ row, weight }: Change, side: "left" | "right"): Change {
     const hash = hashRow(row);
-    let tally = this.#tallies.chain(hash);
-    while (tally && !(tally.hash === hash && sameRow(tally.row, row))) tally = tally.next;
-    if (!tally) {
-      tally = { hash, next: undefined, row, left: 0, right: 0 };
-      this.#tallies.add(tally);
-      const bytes = TALLY_BYTES + bytesOfRow(row);
+    let counts = this.#counts.chain(hash);
+    while (counts && !(counts.hash === hash && sameRow(counts.row, row))) counts = counts.next;
+    if (!counts) {
+      counts = { hash, next: undefined, row, left: 0, right: 0 };
+      this.#counts.add(counts);
+      const bytes = ENTRY_BYTES + bytesOfRow(row);
       this.bytes += bytes;
       reserve(bytes);
     }
     reserve(CHANGE_BYTES);
-    const before = this.#multiplicity(tally.left, tally.right);
-    tally[side] += weight;
-    if (tally.left === 0 && tally.right === 0) {
-      this.#tallies.remove(tally);
-      this.bytes -= TALLY_BYTES + bytesOfRow(row);
+    const before = this.#multiplicity(counts.left, counts.right);
+    counts[side] += weight;
+    if (counts.left === 0 && counts.right === 0) {
+      this.#counts.remove(counts);
+      this.bytes -= ENTRY_BYTES + bytesOfRow(row);
     }
-    return { row, weight: this.#multiplicity(tally.left, tally.right) - before };
+    return { row, weight: this.#multiplicity(counts.left, counts.right) - before };
   }
 }

@@ -1,5 +1,4 @@
-import { consolidate } from "../../values/keys.js";
-import { bytesOfRow, type Change, type Row } from "../../values/value.js";
+import { bytesOfRow, type Change, consolidate, type Row } from "../../values/index.js";
 import { SortedBag } from "../state/sorted-bag.js";
 import { NO_CHANGES, type Operator, type Transaction } from "./operator.js";
 
@@ -13,7 +12,7 @@ export class Top implements Operator {
   readonly #offset: number;
   readonly #limit: number;
   readonly #skipped: SortedBag<Row>;
-  readonly #shown: SortedBag<Row>;
+  readonly #result: SortedBag<Row>;
   readonly #rest: SortedBag<Row>;
   #output: Change[] = [];
 
@@ -24,12 +23,12 @@ export class Top implements Operator {
     this.#offset = offset;
     this.#limit = limit;
     this.#skipped = new SortedBag(compare, bytesOfRow);
-    this.#shown = new SortedBag(compare, bytesOfRow);
+    this.#result = new SortedBag(compare, bytesOfRow);
     this.#rest = new SortedBag(compare, bytesOfRow);
   }
 
   get bytes(): number {
-    return this.#skipped.bytes + this.#shown.bytes + this.#rest.bytes;
+    return this.#skipped.bytes + this.#result.bytes + this.#rest.bytes;
   }
 
   step(transaction: Transaction): readonly Change[] {
@@ -39,12 +38,12 @@ export class Top implements Operator {
       if (weight > 0) this.#add(this.#partFor(row), row, weight);
       else this.#delete(row, -weight);
     }
-    const [skipped, shown, rest] = [this.#skipped, this.#shown, this.#rest];
-    this.#move(skipped, "last", shown, skipped.size - this.#offset);
-    this.#move(shown, "first", skipped, this.#offset - skipped.size);
+    const [skipped, result, rest] = [this.#skipped, this.#result, this.#rest];
+    this.#move(skipped, "last", result, skipped.size - this.#offset);
+    this.#move(result, "first", skipped, this.#offset - skipped.size);
     this.#move(rest, "first", skipped, this.#offset - skipped.size);
-    this.#move(shown, "last", rest, shown.size - this.#limit);
-    this.#move(rest, "first", shown, this.#limit - shown.size);
+    this.#move(result, "last", rest, result.size - this.#limit);
+    this.#move(rest, "first", result, this.#limit - result.size);
     const output = consolidate(this.#output);
     this.#output = [];
     return output;
@@ -52,13 +51,13 @@ export class Top implements Operator {
 
   #partFor(row: Row): SortedBag<Row> {
     const precedes = ({ last }: SortedBag<Row>) => last !== undefined && this.#compare(row, last) < 0;
-    return precedes(this.#skipped) ? this.#skipped : precedes(this.#shown) ? this.#shown : this.#rest;
+    return precedes(this.#skipped) ? this.#skipped : precedes(this.#result) ? this.#result : this.#rest;
   }
 
   /** The copies of one row can lie on both sides of a cut. */
   #delete(row: Row, times: number): void {
     let left = times;
-    for (const part of [this.#rest, this.#shown, this.#skipped]) {
+    for (const part of [this.#rest, this.#result, this.#skipped]) {
       const taken = Math.min(left, part.count(row));
       if (taken > 0) this.#add(part, row, -taken);
       left -= taken;
@@ -79,6 +78,6 @@ export class Top implements Operator {
 
   #add(part: SortedBag<Row>, row: Row, weight: number): void {
     part.add(row, weight);
-    if (part === this.#shown) this.#output.push({ row, weight });
+    if (part === this.#result) this.#output.push({ row, weight });
   }
 }

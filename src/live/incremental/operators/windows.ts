@@ -1,6 +1,6 @@
 import { isInfinite } from "../../values/calendar.js";
+import { appended, type Change, type Row } from "../../values/index.js";
 import { add, type Int, subtract } from "../../values/int.js";
-import { appended, type Change, type Row } from "../../values/value.js";
 import { EvaluationError } from "../dataflow.js";
 import type { Evaluator } from "../expressions/evaluator.js";
 import { bucketStart } from "../expressions/time.js";
@@ -25,16 +25,16 @@ export class Windows implements Operator {
   dropped = 0;
   #rowBytes = 0;
   readonly #shape: WindowShape;
-  readonly #passed: OpenWindows<RowIndex> | undefined;
+  readonly #emitted: OpenWindows<RowIndex> | undefined;
 
   constructor(input: Operator, shape: WindowShape) {
     this.inputs = [input];
     this.#shape = shape;
-    this.#passed = shape.clock && shape.retracts ? new OpenWindows(shape.clock, () => new RowIndex([])) : undefined;
+    this.#emitted = shape.clock && shape.retracts ? new OpenWindows(shape.clock, () => new RowIndex([])) : undefined;
   }
 
   get bytes(): number {
-    return this.#rowBytes + (this.#passed?.bytes ?? 0);
+    return this.#rowBytes + (this.#emitted?.bytes ?? 0);
   }
 
   /** The most windows that one row is in. */
@@ -60,7 +60,7 @@ export class Windows implements Operator {
         start = subtract(start, slide);
       }
     }
-    for (const rows of this.#passed?.takeClosed() ?? []) {
+    for (const rows of this.#emitted?.popClosed() ?? []) {
       this.#rowBytes -= rows.bytes;
       for (const { row, weight } of rows.matching([], [])) emit(output, row, -weight, transaction);
     }
@@ -68,7 +68,7 @@ export class Windows implements Operator {
   }
 
   #remember(row: Row, weight: number, end: Int): void {
-    const rows = this.#passed?.at(end);
+    const rows = this.#emitted?.at(end);
     if (!rows) return;
     this.#rowBytes -= rows.bytes;
     rows.add(row, weight);

@@ -1,7 +1,6 @@
 import { reserve } from "../../memory.js";
-import type { Int } from "../../values/int.js";
-import { compareValues } from "../../values/order.js";
-import { sortedMap } from "./sorted-map.js";
+import { compareValues, type Int } from "../../values/index.js";
+import { sortedMap } from "./sorted-bag.js";
 
 /** An empty state, and its place among the others. */
 const WINDOW_BYTES = 300;
@@ -22,7 +21,7 @@ export class OpenWindows<State> {
     this.#start = start;
   }
 
-  /** Without what the states have been given. */
+  /** The overhead of the windows, without the contents of their states. */
   get bytes(): number {
     return WINDOW_BYTES * this.#states.size;
   }
@@ -39,7 +38,7 @@ export class OpenWindows<State> {
   }
 
   /** Forgets the windows that have closed since the last time, and returns their states, the earliest first. */
-  takeClosed(): State[] {
+  popClosed(): State[] {
     const closed: State[] = [];
     for (
       let end = this.#states.minKey();

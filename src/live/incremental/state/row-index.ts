@@ -1,6 +1,5 @@
 import { reserve } from "../../memory.js";
-import { hashAt, hashRow } from "../../values/hash.js";
-import { bytesOfRow, type Row, sameRow, sameValue } from "../../values/value.js";
+import { bytesOfRow, hashAt, hashRow, type Row, sameRow, sameValue } from "../../values/index.js";
 import { type Hashed, HashTable, without } from "./hash-table.js";
 
 const MAX_CHAIN_LENGTH = 8;

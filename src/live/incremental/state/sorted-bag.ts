@@ -1,12 +1,13 @@
+import { createRequire } from "node:module";
+import type * as library from "sorted-btree";
 import { reserve } from "../../memory.js";
-import { type SortedMap, sortedMap } from "./sorted-map.js";
 
 const EMPTY_BYTES = 520;
 const ITEM_BYTES = 32;
 
 /** Items in order, each with how many times it is there. */
 export class SortedBag<Item> {
-  /** Counting repeats. */
+  /** The number of items, with duplicates. */
   size = 0;
   bytes = EMPTY_BYTES;
   readonly #counts: SortedMap<Item, number>;
@@ -44,4 +45,13 @@ export class SortedBag<Item> {
     if (after > 0) reserve(bytes);
     return after;
   }
+}
+
+export type SortedMap<Key, Item> = InstanceType<typeof library.default.default<Key, Item>>;
+
+// Node and bundlers disagree on what the default import of this CommonJS package is.
+const BTree: typeof library.default.default = createRequire(import.meta.url)("sorted-btree").default;
+
+export function sortedMap<Key, Item>(compare: (a: Key, b: Key) => number): SortedMap<Key, Item> {
+  return new BTree<Key, Item>(undefined, compare);
 }

@@ -3,23 +3,35 @@ import { ErrorCode, RpcError } from "../../../protocol/errors.js";
 import type { QueryText } from "../../../protocol/types.js";
 import { linkedController, onAbort } from "../../../util/abort.js";
 import { Semaphore } from "../../../util/semaphore.js";
-import { memoryOf, type Objects } from "../../objects.js";
+import { memoryOf, nameOf } from "../../tables/scan.js";
 import type { MemoryTable } from "../../tables/table.js";
-import type { Pipeline } from "../../transactions/pipeline.js";
 import type { Change } from "../../values/index.js";
-import { View } from "../../views/view.js";
-import { nameOf, type Strategy, type Views } from "../../views/views.js";
-import type { CacheLease, DatabaseCache } from "./database-cache.js";
+import type { InputRequest, QueryInputs } from "../replica.js";
+import type { CacheLease } from "./cached-source.js";
+import type { DatabaseCache } from "./database-cache.js";
+
+/** The part of a view that a cached result uses. */
+interface ResultView {
+  label: string;
+  readonly output: MemoryTable;
+  start(signal: AbortSignal): Promise<void>;
+  current(): Promise<readonly Change[]>;
+  close(): void;
+}
+
+interface Strategy extends InputRequest {
+  createView(inputs: QueryInputs): ResultView;
+}
 
 export interface Dependencies {
-  readonly pipeline: Pipeline;
-  readonly objects: Objects;
-  readonly views: Views;
+  readonly views: {
+    strategy(request: { bound: BoundStatement; ordered: true }, signal: AbortSignal): Promise<Strategy>;
+  };
   readonly cache: DatabaseCache;
 }
 
 /**
- * A query over cached tables whose answer is maintained from its first read on. It does not keep its tables from being
+ * A query over cached tables whose result is maintained from its first read on. It does not keep its tables from being
  * evicted: it goes with them, and the next read builds it again. Whenever it has no view, the query is simply run.
  */
 export class CachedResult {
@@ -28,19 +40,19 @@ export class CachedResult {
   readonly incremental: boolean;
   readonly #deps: Dependencies;
   readonly #strategy: Strategy;
-  readonly #turn = new Semaphore(1);
+  readonly #mutex = new Semaphore(1);
   readonly #life = linkedController();
-  #view: View | undefined;
+  #view: ResultView | undefined;
 
   private constructor(query: QueryText, bound: BoundStatement, strategy: Strategy, deps: Dependencies) {
     this.query = query;
     this.bound = bound;
-    this.incremental = strategy.compile().ok;
+    this.incremental = strategy.incremental;
     this.#strategy = strategy;
     this.#deps = deps;
   }
 
-  /** `bound` was prepared as `watched`. It reads no rows. */
+  /** `bound` was prepared as `watched`. No rows are read yet. */
   static async create(
     query: QueryText,
     bound: BoundStatement,
@@ -55,13 +67,15 @@ export class CachedResult {
     throw new RpcError(ErrorCode.invalidQuery, `${problem}; name it in its database's "cache" setting`, data);
   }
 
-  /** The answer after every write that was reported before. */
+  /** The result after every write that was reported before. */
   async read(signal: AbortSignal): Promise<Pick<BoundStatement, "columns" | "open">> {
     const link = linkedController(signal, this.#life.signal);
     try {
-      const answer = this.incremental ? await this.#turn.use(() => this.#answer(link.signal), link.signal) : undefined;
-      if (!answer) return this.bound;
-      return { columns: this.bound.columns, open: () => cursorOver(answer.rows, answer.table) };
+      const result = this.incremental
+        ? await this.#mutex.use(() => this.#currentResult(link.signal), link.signal)
+        : undefined;
+      if (!result) return this.bound;
+      return { columns: this.bound.columns, open: () => cursorOver(result.rows, result.table) };
     } finally {
       link.detach();
     }
@@ -72,11 +86,11 @@ export class CachedResult {
     this.#view?.close();
   }
 
-  async #answer(signal: AbortSignal): Promise<{ rows: readonly Change[]; table: MemoryTable } | undefined> {
+  async #currentResult(signal: AbortSignal): Promise<{ rows: readonly Change[]; table: MemoryTable } | undefined> {
     const { cache } = this.#deps;
     const leases: CacheLease[] = [];
     const inputOf = async (table: PlanTable) => {
-      const lease = memoryOf(table) || !cache.holds(table) ? undefined : await cache.borrow(table, signal);
+      const lease = memoryOf(table) || !cache.covers(table) ? undefined : await cache.borrow(table, signal);
       if (lease) leases.push(lease);
       return memoryOf(table) ?? lease?.table;
     };
@@ -101,29 +115,20 @@ export class CachedResult {
       signal.throwIfAborted();
       return { rows: await view.current(), table: view.output };
     } catch {
-      // Running the query gives the answer that did not fit in memory, or the error in the user's terms.
+      // Running the query gives the result that did not fit in memory, or the error in the user's terms.
       view.close();
-      // It may have been closed before it had started.
-      this.#deps.pipeline.detach(view);
       signal.throwIfAborted();
       return undefined;
     }
   }
 
-  #createView(inputs: readonly MemoryTable[], leases: readonly CacheLease[]): View {
-    const { objects, pipeline } = this.#deps;
-    const { plan, compile } = this.#strategy;
+  #createView(inputs: readonly MemoryTable[], leases: readonly CacheLease[]): ResultView {
     const stops: (() => void)[] = [];
-    const view = new View({ bound: this.bound, plan, inputs, compile }, pipeline, {
-      mirrors: [],
-      check() {
-        for (const table of plan.tables.flatMap((table) => memoryOf(table) ?? [])) objects.checkPresent(table);
-      },
-      release: () => {
-        for (const stop of stops) stop();
-        this.#view = undefined;
-      },
-    });
+    const release = () => {
+      for (const stop of stops) stop();
+      this.#view = undefined;
+    };
+    const view = this.#strategy.createView({ tables: inputs, bytes: 0, release });
     view.label = "a cached query";
     this.#view = view;
     for (const { evicted } of leases) stops.push(onAbort(evicted, () => view.close()));
@@ -131,7 +136,7 @@ export class CachedResult {
   }
 }
 
-/** Rows that are all there need no waiting, and so none of the signals of the engine's cursor. */
+/** A cursor over rows in memory. It never waits, so it ignores the signals that the engine's cursor takes. */
 function cursorOver(rows: readonly Change[], { codec }: MemoryTable): Cursor {
   let [at, copies] = [0, 0];
   let isClosed = false;

@@ -5,37 +5,27 @@ import type { Engine } from "../../../engine/engine.js";
 import type { PlanTable } from "../../../engine/statement.js";
 import type { CacheListing } from "../../../protocol/cache.js";
 import { ErrorCode, messageOf, RpcError } from "../../../protocol/errors.js";
-import type { RowChange } from "../../changes.js";
+import type { Clock } from "../../../util/clock.js";
+import type { RowChange } from "../../ingest/row-reader.js";
 import { reserve } from "../../memory.js";
 import type { Dependent, Pipeline } from "../../transactions/pipeline.js";
 import type { Transaction } from "../../transactions/transaction.js";
 import { bytesOfRow } from "../../values/index.js";
-import type { Lease, TableCache } from "../table-cache.js";
-import { cachedSource } from "./cached-source.js";
-import { CachedTable, type Home, Migrated } from "./cached-table.js";
+import type { Replica, ReplicaProvider, ReplicaRequest } from "../replica.js";
+import { type CacheLease, cachedSource } from "./cached-source.js";
+import { type CacheContext, CachedTable, SchemaChanged } from "./cached-table.js";
 import { emptyTable, sameColumns, TooLarge } from "./fetch.js";
 import { readReports } from "./reports.js";
 
 /** How long queries go straight to the database for a table that did not fit. */
 const TOO_LARGE_MS = 600_000;
 
-export interface CacheClock {
-  now(): number;
-  elapsed(): number;
-  after(ms: number, callback: () => void): () => void;
-}
-
-/** A lease that says when its table has left the cache, which it can once it is released. */
-export interface CacheLease extends Lease {
-  readonly evicted: AbortSignal;
-}
-
 type Named = Pick<PlanTable, "connector" | "table">;
 
 interface Database {
   readonly direct: ActiveConnector;
   readonly policy: CachePolicy;
-  readonly mostBytes: number;
+  readonly maxBytes: number;
   /** By table, when to try loading it again. */
   readonly tooLarge: Map<string, number>;
 }
@@ -64,27 +54,27 @@ function covers({ tables }: CachePolicy, table: Table): boolean {
   return namesOf(table).some((name) => tables.some((listed) => listed.toLowerCase() === name.toLowerCase()));
 }
 
-/** The tables in memory of every database with a `cache` setting: which are loaded, and which have to go. */
-export class DatabaseCache implements TableCache, Dependent {
+/** The tables in memory of every database with a `cache` setting: loads them, and evicts them. */
+export class DatabaseCache implements ReplicaProvider, Dependent {
   readonly label = "the cache";
   readonly rank = -1;
   readonly inputs = [];
-  readonly #home: Home;
-  readonly #clock: CacheClock;
+  readonly #context: CacheContext;
+  readonly #clock: Clock;
   readonly #databases = new Map<string, Database>();
   /** In the order of their last use. */
   readonly #entries = new Map<string, Entry>();
   readonly #staged = new WeakMap<Transaction, Readonly<{ table: CachedTable; commit(): void }>[]>();
 
-  constructor(engine: Engine, pipeline: Pipeline, clock: CacheClock) {
+  constructor(engine: Engine, pipeline: Pipeline, clock: Clock) {
     this.#clock = clock;
-    this.#home = {
+    this.#context = {
       engine,
       pipeline,
       now: () => clock.now(),
       databaseOf: ({ connector, description }) => this.#databaseOf({ connector, table: description }).direct,
-      room: () => pipeline.settings.memoryBytes - pipeline.memoryBytes + bytesOf(this.#idle()),
-      review: (table) => this.#review(table),
+      capacity: () => pipeline.settings.memoryBytes - pipeline.memoryBytes + bytesOf(this.#idle()),
+      onUsageChange: (table) => this.#enforceLimits(table),
     };
     pipeline.attach(this);
     engine.connectors.wrapAll((open) => (open.source.cache ? this.#wrap(open, open.source.cache) : open));
@@ -94,30 +84,41 @@ export class DatabaseCache implements TableCache, Dependent {
     return this.#entries.size > 0 ? bytesOf([...this.#entries.values()]) : 0;
   }
 
-  holds({ connector, table }: Named): boolean {
+  covers({ connector, table }: Named): boolean {
     const database = this.#databases.get(connector.toLowerCase());
     return database !== undefined && covers(database.policy, table);
   }
 
-  /** It is loaded whatever `maxMemoryMb` says, since what follows a table cannot do without it. */
-  acquire(table: Named, signal: AbortSignal): Promise<CacheLease> {
-    return this.#lease(table, Number.POSITIVE_INFINITY, signal);
+  /** Loads the tables whatever `maxMemoryMb` says, since a view cannot do without them. */
+  async acquire(requests: readonly ReplicaRequest[], signal: AbortSignal): Promise<Replica> {
+    const leases: CacheLease[] = [];
+    const release = () => {
+      for (const lease of leases) lease.release();
+    };
+    try {
+      for (const { table } of requests) leases.push(await this.#lease(table, Number.POSITIVE_INFINITY, signal));
+      return { tables: leases.map(({ table }) => table), bytes: 0, release };
+    } catch (error) {
+      release();
+      throw error;
+    }
   }
 
-  /** For the length of one read. Undefined if the table does not fit, or no longer has these columns. */
+  /** Pins a table for one read. Undefined if the table does not fit, or no longer has these columns. */
   async borrow(found: Named, signal: AbortSignal): Promise<CacheLease | undefined> {
-    const { mostBytes, tooLarge } = this.#databaseOf(found);
-    if (!this.#wants(found)) return undefined;
+    const { maxBytes, tooLarge } = this.#databaseOf(found);
+    if (!this.#serves(found)) return undefined;
     try {
-      return await this.#lease(found, mostBytes, signal);
+      return await this.#lease(found, maxBytes, signal);
     } catch (error) {
       if (error instanceof TooLarge)
         tooLarge.set(keyOf(found.connector, found.table), this.#clock.elapsed() + TOO_LARGE_MS);
-      else if (!(error instanceof Migrated)) throw error;
+      else if (!(error instanceof SchemaChanged)) throw error;
       return undefined;
     }
   }
 
+  /** Makes a call's changes to one table. The transaction can still be undone, by a later row or for lack of memory. */
   stage(found: Named, changes: readonly RowChange[], txn: Transaction): void {
     const table = this.#entries.get(keyOf(found.connector, found.table))?.table;
     if (!table) return void readReports(emptyTable(shownName(found), found.table), changes);
@@ -126,30 +127,30 @@ export class DatabaseCache implements TableCache, Dependent {
     this.#staged.set(txn, staged);
   }
 
-  follow(txn: Transaction): undefined {
+  onTransaction(txn: Transaction): undefined {
     const staged = this.#staged.get(txn);
     if (!staged) return;
     for (const { commit } of staged) commit();
     for (const table of new Set(staged.map(({ table }) => table))) {
-      this.#review(table);
+      this.#enforceLimits(table);
       const changes = table.memory ? txn.changesOf(table.memory) : [];
       const addedBytes = changes.reduce((sum, { row, weight }) => (weight > 0 ? sum + bytesOfRow(row) : sum), 0);
-      if (addedBytes > 0) this.#bound(table, addedBytes);
+      if (addedBytes > 0) this.#dropIfOverLimit(table, addedBytes);
     }
   }
 
   list(): CacheListing {
-    const moment = (time: number) => new Date(time).toISOString();
+    const isoTime = (time: number) => new Date(time).toISOString();
     const tables = [...this.#entries.values()].flatMap(({ table, usedAt }) => {
-      const { name, connector, memory, users, loadedAt } = table;
+      const { name, connector, memory, pins: users, loadedAt } = table;
       if (!memory) return [];
-      const lastUsed = moment(this.#clock.now() - (this.#clock.elapsed() - usedAt));
+      const lastUsed = isoTime(this.#clock.now() - (this.#clock.elapsed() - usedAt));
       const listing = {
         name,
         connector,
         rows: memory.size,
         memoryBytes: memory.bytes,
-        loaded: moment(loadedAt),
+        loaded: isoTime(loadedAt),
         lastUsed,
       };
       return { ...listing, inUse: users > 0, ...(memory.failure && { error: memory.failure.message }) };
@@ -165,7 +166,7 @@ export class DatabaseCache implements TableCache, Dependent {
     }
     for (const { key, table } of [...this.#entries.values()]) {
       if (!isNamed(table.connector, key)) continue;
-      // One that has left the cache is loaded as it now is, when it is next used.
+      // A table that has left the cache is loaded as it now is, when it is next used.
       await table.refresh(signal).catch((error: unknown) => {
         if (!table.life.signal.aborted) throw error;
       });
@@ -184,17 +185,17 @@ export class DatabaseCache implements TableCache, Dependent {
     if (name === undefined) return () => true;
     const whole = name.map(({ text }) => text.toLowerCase()).join(".");
     if (this.#databases.has(whole)) return (connector) => connector.toLowerCase() === whole;
-    const found = await this.#home.engine.findTable(name, signal);
-    if (!this.holds(found))
+    const found = await this.#context.engine.findTable(name, signal);
+    if (!this.covers(found))
       throw new RpcError(ErrorCode.schema, `${found.shownName} is not cached`, { table: found.shownName });
     return (_, key) => key === keyOf(found.connector, found.table);
   }
 
   #wrap(open: OpenConnector, policy: CachePolicy): OpenConnector {
     const { name: connector } = open;
-    const { pipeline } = this.#home;
-    const mostBytes = policy.maxMemoryMb === undefined ? pipeline.settings.memoryBytes / 2 : policy.maxMemoryMb * 1e6;
-    const database = { direct: open, policy, mostBytes, tooLarge: new Map() };
+    const { pipeline } = this.#context;
+    const maxBytes = policy.maxMemoryMb === undefined ? pipeline.settings.memoryBytes / 2 : policy.maxMemoryMb * 1e6;
+    const database = { direct: open, policy, maxBytes, tooLarge: new Map() };
     this.#databases.set(connector.toLowerCase(), database);
     const source = cachedSource(
       open.source,
@@ -205,9 +206,9 @@ export class DatabaseCache implements TableCache, Dependent {
             ? { ...table.description, estimatedRows: table.memory.size }
             : undefined;
         },
-        holds: (table) => this.holds({ connector, table }),
-        wants: (table) => this.#wants({ connector, table }),
-        lend: (table, signal) => this.borrow({ connector, table }, signal),
+        covers: (table) => this.covers({ connector, table }),
+        serves: (table) => this.#serves({ connector, table }),
+        borrow: (table, signal) => this.borrow({ connector, table }, signal),
       },
       pipeline,
     );
@@ -223,25 +224,25 @@ export class DatabaseCache implements TableCache, Dependent {
   #databaseOf(found: Named): Database {
     const { connector } = found;
     const database = this.#databases.get(connector.toLowerCase());
-    if (database && this.holds(found)) return database;
-    const active = this.#home.engine.connectors.get(connector);
+    if (database && this.covers(found)) return database;
+    const active = this.#context.engine.connectors.get(connector);
     const problem = active ? `${found.table.name} is no longer cached` : "this connector is no longer active";
     throw new RpcError(ErrorCode.connector, `${connector}: ${problem}`, { connector });
   }
 
-  #wants(found: Named): boolean {
-    if (!this.holds(found)) return false;
+  #serves(found: Named): boolean {
+    if (!this.covers(found)) return false;
     const key = keyOf(found.connector, found.table);
     const retryAt = this.#databaseOf(found).tooLarge.get(key) ?? Number.NEGATIVE_INFINITY;
     return this.#entries.get(key)?.table.memory !== undefined || this.#clock.elapsed() >= retryAt;
   }
 
-  async #lease(found: Named, mostBytes: number, signal: AbortSignal): Promise<CacheLease> {
+  async #lease(found: Named, maxBytes: number, signal: AbortSignal): Promise<CacheLease> {
     const { direct } = this.#databaseOf(found);
     const entry = this.#entryOf(found);
     const { table } = entry;
     if (!sameColumns(table.description.columns, found.table.columns)) {
-      throw new Migrated(
+      throw new SchemaChanged(
         direct.failure(new Error(`the columns of ${found.table.name} have changed; create the query again`)),
       );
     }
@@ -249,14 +250,14 @@ export class DatabaseCache implements TableCache, Dependent {
     const release = () => {
       if (!held) return;
       held = false;
-      table.users--;
+      table.pins--;
       this.#touch(entry);
-      this.#review(table);
+      this.#enforceLimits(table);
     };
-    table.users++;
+    table.pins++;
     this.#touch(entry);
     try {
-      return { table: await table.current(mostBytes, signal), release, evicted: table.life.signal };
+      return { table: await table.current(maxBytes, signal), release, evicted: table.life.signal };
     } catch (error) {
       release();
       throw error;
@@ -267,7 +268,7 @@ export class DatabaseCache implements TableCache, Dependent {
     const key = keyOf(found.connector, found.table);
     const known = this.#entries.get(key);
     if (known) return known;
-    const table = new CachedTable(this.#home, shownName(found), found.connector, found.table);
+    const table = new CachedTable(this.#context, shownName(found), found.connector, found.table);
     const entry: Entry = { key, table, usedAt: 0 };
     this.#entries.set(key, entry);
     table.life.signal.addEventListener("abort", () => {
@@ -289,27 +290,27 @@ export class DatabaseCache implements TableCache, Dependent {
   }
 
   #idle(entries: readonly Entry[] = [...this.#entries.values()]): Entry[] {
-    return entries.filter(({ table }) => table.users === 0);
+    return entries.filter(({ table }) => table.pins === 0);
   }
 
-  /** Evicts what has to go, now that `table` has grown or lost a user. */
-  #review(table: CachedTable): void {
-    if (table.users === 0 && (!table.memory || table.failed)) evict(table);
+  /** Evicts tables that are over a limit, now that `table` has grown or been unpinned. */
+  #enforceLimits(table: CachedTable): void {
+    if (table.pins === 0 && (!table.memory || table.failed)) evict(table);
     const database = this.#databases.get(table.connector.toLowerCase());
     if (!database || table.life.signal.aborted) return;
     const own = this.#of(table.connector);
-    const { pipeline } = this.#home;
-    shed(this.#idle(own), bytesOf(own) - database.mostBytes);
-    shed(this.#idle(), pipeline.memoryBytes - pipeline.settings.memoryBytes);
+    const { pipeline } = this.#context;
+    evictBytes(this.#idle(own), bytesOf(own) - database.maxBytes);
+    evictBytes(this.#idle(), pipeline.memoryBytes - pipeline.settings.memoryBytes);
     const entry = own.find((each) => each.table === table);
     if (entry && database.policy.ttlSeconds && !entry.cancelTimer)
       this.#expire(entry, database.policy.ttlSeconds * 1000);
   }
 
-  /** A write that has happened cannot be refused, so a followed table that outgrows the live memory is given up. */
-  #bound(table: CachedTable, addedBytes: number): void {
+  /** A write that has happened cannot be refused, so a pinned table that outgrows the live memory is dropped. */
+  #dropIfOverLimit(table: CachedTable, addedBytes: number): void {
     try {
-      this.#home.pipeline.checkOverdraft();
+      this.#context.pipeline.checkHardLimit();
       reserve(addedBytes);
     } catch (error) {
       const problem = `${table.name} is no longer cached, so create the query again: ${messageOf(error)}`;
@@ -319,7 +320,7 @@ export class DatabaseCache implements TableCache, Dependent {
 
   #expire(entry: Entry, ttl: number): void {
     entry.cancelTimer = undefined;
-    if (entry.table.users > 0 || entry.table.life.signal.aborted) return;
+    if (entry.table.pins > 0 || entry.table.life.signal.aborted) return;
     const left = entry.usedAt + ttl - this.#clock.elapsed();
     if (left <= 0) evict(entry.table);
     else entry.cancelTimer = this.#clock.after(left, () => this.#expire(entry, ttl));
@@ -331,7 +332,7 @@ function evict(table: CachedTable): void {
 }
 
 /** Evicts from the front of `entries` until `bytes` are free. */
-function shed(entries: readonly Entry[], bytes: number): void {
+function evictBytes(entries: readonly Entry[], bytes: number): void {
   let left = bytes;
   for (const { table } of entries) {
     if (left <= 0) return;

@@ -6,7 +6,8 @@ import { ErrorCode, RpcError } from "../../../protocol/errors.js";
 import { integerRange } from "../../../protocol/sql-types.js";
 import { MemoryLimitError } from "../../memory.js";
 import { MemoryTable, type TableColumn } from "../../tables/table.js";
-import { bytesOfRow, Misfit, type Row, RowCodec } from "../../values/index.js";
+import { bytesOfRow, ConversionError, type Row, RowCodec } from "../../values/index.js";
+import { loadRows } from "../replica.js";
 
 /** A table that does not fit the memory that it may take. */
 export class TooLarge extends RpcError {
@@ -21,8 +22,8 @@ export interface Fetch {
   /** The connector, with no cache around it. */
   readonly database: ActiveConnector;
   readonly table: Table;
-  readonly mostBytes: number;
-  /** Rows with a primary key. Others than these may then be left out. */
+  readonly maxBytes: number;
+  /** The keys to fetch, as rows. Other rows may then be left out. */
   readonly keys?: readonly Row[] | undefined;
 }
 
@@ -36,23 +37,26 @@ export function sameColumns(a: readonly TableColumn[], b: readonly TableColumn[]
 
 /** Reads a table from its database, in one snapshot. Throws `TooLarge` as soon as that is clear. */
 export async function fetchTable(engine: Engine, fetch: Fetch, signal: AbortSignal): Promise<MemoryTable> {
-  const { name, database, table, mostBytes, keys } = fetch;
+  const { name, database, table, maxBytes, keys } = fetch;
   const loaded = emptyTable(name, table);
   const codec = new RowCodec(table.columns.map(({ type }) => (type === "JSON" ? "VARCHAR" : type)));
   const check = (bytes: number) => {
-    if (bytes > mostBytes) throw new TooLarge(name, mostBytes);
+    if (bytes > maxBytes) throw new TooLarge(name, maxBytes);
   };
   const leastRowBytes = bytesOfRow(table.columns.map(() => null));
   const predicates = keys ? keyPredicates(loaded, keys) : [];
   const progress = (rows: number) => check(rows * leastRowBytes);
   try {
     for await (const rows of engine.readTable({ active: database, table, predicates, progress }, signal)) {
-      loaded.load(rows.map((row) => codec.fromWire(row)));
+      loadRows(
+        loaded,
+        rows.map((row) => codec.fromWire(row)),
+      );
       check(loaded.bytes);
     }
   } catch (error) {
     if (error instanceof MemoryLimitError) throw new TooLarge(name, loaded.bytes);
-    if (!(error instanceof Misfit)) throw error;
+    if (!(error instanceof ConversionError)) throw error;
     throw database.failure(new Error(`it cannot be cached: ${error.message}`), table.name);
   }
   return loaded;

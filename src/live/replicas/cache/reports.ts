@@ -1,4 +1,4 @@
-import { type RowChange, RowReader } from "../../changes.js";
+import { type RowChange, RowReader } from "../../ingest/row-reader.js";
 import type { MemoryTable } from "../../tables/table.js";
 import type { Transaction } from "../../transactions/transaction.js";
 import { type Row, sameValue, type Value } from "../../values/index.js";
@@ -13,7 +13,7 @@ export interface Report {
   readonly values: readonly (Value | undefined)[];
 }
 
-/** Throws `ingestion` unless the changes fit the table. Those to a table with no primary key give no reports. */
+/** Throws `ingestion` unless the changes fit the table. A table with no primary key gives no reports. */
 export function readReports(table: MemoryTable, changes: readonly RowChange[]): Report[] {
   const reader = new RowReader(table);
   return changes.flatMap((change) => {
@@ -25,11 +25,7 @@ export function readReports(table: MemoryTable, changes: readonly RowChange[]): 
       const key = table.columns.map((_, at) => first[at] ?? second[at] ?? null);
       const missing = table.key.find((at) => key[at] === null);
       if (missing === undefined) return key;
-      throw reader.refuse(
-        number,
-        table.columns[missing]?.name,
-        "it is needed, since a row is found by its primary key",
-      );
+      throw reader.error(number, table.columns[missing]?.name, "it is needed, since a row is found by its primary key");
     };
     return { change, key: keyOf(values, former), formerKey: keyOf(former, values), values };
   });
@@ -44,7 +40,7 @@ function keyObject({ key, columns }: MemoryTable, given: unknown): unknown {
 
 /**
  * Leaves the row as the report says it is, whatever was there, so a write that the table has seen already counts once.
- * Returns false if only the database can tell the columns that it leaves out: their row is not there, or they come from
+ * Returns false if the columns that it leaves out have to be read from the database: their row is not there, or they come from
  * another key, whose row may be a later one. With `fill`, an insert makes them NULL meanwhile.
  */
 export function applyReport(txn: Transaction, table: MemoryTable, report: Report, fill = false): boolean {

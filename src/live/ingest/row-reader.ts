@@ -1,24 +1,23 @@
-import { ErrorCode, RpcError } from "../protocol/errors.js";
-import type { ChangeOperation } from "../protocol/live.js";
-import { HEAP_SHARE, MORE_HEAP } from "../util/heap.js";
-import { nearest } from "../util/nearest.js";
-import { reserve } from "./memory.js";
-import { folded } from "./names.js";
-import { reserveJson } from "./row-size.js";
-import type { MemoryTable, TableColumn } from "./tables/table.js";
-import type { Transaction } from "./transactions/transaction.js";
-import { bytesOfRow, CHANGE_BYTES, type Codec, Misfit, type Row, type Value } from "./values/index.js";
+import { ErrorCode, RpcError } from "../../protocol/errors.js";
+import type { ChangeOperation } from "../../protocol/live.js";
+import { HEAP_SHARE, MORE_HEAP } from "../../util/heap.js";
+import { nearest } from "../../util/nearest.js";
+import { reserve } from "../memory.js";
+import { folded } from "../names.js";
+import { type MemoryTable, reserveJson, type TableColumn } from "../tables/table.js";
+import type { Transaction } from "../transactions/transaction.js";
+import { bytesOfRow, CHANGE_BYTES, type Codec, ConversionError, type Row, type Value } from "../values/index.js";
 
 /** One member of `apply-changes`. */
 export interface RowChange {
-  /** Its place in the call, from 1. */
+  /** The change's position in the call, from 1. */
   readonly number: number;
   readonly op: ChangeOperation;
   readonly row: unknown;
   readonly old?: unknown;
 }
 
-/** Turns what a client gave into a value of the column. Throws `Misfit`. */
+/** Turns what a client gave into a value of the column. Throws `ConversionError`. */
 export type Convert = (codec: Codec, given: unknown) => Value;
 
 /** `{}` takes three bytes to send, and a word for each column once it is read. */
@@ -42,7 +41,7 @@ export class RowReader {
     );
   }
 
-  refuse(number: number | undefined, field: string | undefined, problem: string): RpcError {
+  error(number: number | undefined, field: string | undefined, problem: string): RpcError {
     const table = this.#table.name;
     const place = [table, number === undefined ? [] : `row ${number}`, field === undefined ? [] : `column "${field}"`];
     return new RpcError(ErrorCode.ingestion, `${place.flat().join(", ")}: ${problem}`, { table, row: number, field });
@@ -52,7 +51,7 @@ export class RowReader {
   positions(names: readonly string[], number?: number): number[] {
     const positions = names.map((name) => this.#position(name, number));
     const twice = names.find((_, at) => positions.indexOf(positions[at] as number) !== at);
-    if (twice !== undefined) throw this.refuse(number, twice, "it is given twice");
+    if (twice !== undefined) throw this.error(number, twice, "it is given twice");
     return positions;
   }
 
@@ -70,12 +69,12 @@ export class RowReader {
   partial(given: unknown, number: number, convert = fromJson): (Value | undefined)[] {
     if (Array.isArray(given)) return this.#place(given, [...this.#table.columns.keys()], number, convert);
     if (typeof given !== "object" || given === null) {
-      throw this.refuse(number, undefined, "a row is an object with a member for each column, or an array of values");
+      throw this.error(number, undefined, "a row is an object with a member for each column, or an array of values");
     }
     const row = new Array<Value | undefined>(this.#table.columns.length);
     for (const name in given) {
       const at = this.#position(name, number);
-      if (row[at] !== undefined) throw this.refuse(number, name, "it is given twice");
+      if (row[at] !== undefined) throw this.error(number, name, "it is given twice");
       row[at] = this.#value((given as Record<string, unknown>)[name], at, number, convert);
     }
     return row;
@@ -91,7 +90,7 @@ export class RowReader {
     }
     for (let at = 0; at < row.length; at++) if (row[at] === undefined) row[at] = base?.[at] ?? null;
     for (const at of this.#required) {
-      if (row[at] === null) throw this.refuse(number, this.#column(at).name, "it needs a value, and cannot be NULL");
+      if (row[at] === null) throw this.error(number, this.#column(at).name, "it needs a value, and cannot be NULL");
     }
     const bytes = bytesOfRow(row as Row);
     reserve(bytes);
@@ -107,20 +106,20 @@ export class RowReader {
       key.length > 0 ? key.find((at) => row[at] == null) : [...columns.keys()].find((at) => row[at] === undefined);
     if (missing === undefined) return Array.from(row, (value) => value ?? null);
     const by = key.length > 0 ? "its primary key" : "all its values, as the table has no primary key";
-    throw this.refuse(number, this.#column(missing).name, `it is needed, since a row is found by ${by}`);
+    throw this.error(number, this.#column(missing).name, `it is needed, since a row is found by ${by}`);
   }
 
   /** An error about the key of `row`. */
-  refuseKey(row: Row, number: number, problem: string): RpcError {
+  keyError(row: Row, number: number, problem: string): RpcError {
     const { key, codec } = this.#table;
     const shown = key.map((at) => codec.columns[at]?.toJson(row[at] ?? null).slice(0, 80)).join(", ");
     const field = key.map((at) => this.#column(at).name).join(", ");
-    return this.refuse(number, field || undefined, `${problem} ${shown ? `the key ${shown}` : "these values"}`);
+    return this.error(number, field || undefined, `${problem} ${shown ? `the key ${shown}` : "these values"}`);
   }
 
   #place(values: readonly unknown[], positions: readonly number[], number: number, convert: Convert) {
     if (values.length !== positions.length) {
-      throw this.refuse(
+      throw this.error(
         number,
         undefined,
         `the number of values is ${values.length}, and of columns ${positions.length}`,
@@ -138,11 +137,11 @@ export class RowReader {
       // As the log will give it back, which is with no line breaks.
       if (codec.type === "JSON") return codec.fromWire(codec.toJson(value));
       const isEndless = at === this.#table.time?.column && (value === Infinity || value === -Infinity);
-      if (isEndless) throw new Misfit("an event's time cannot be infinite");
+      if (isEndless) throw new ConversionError("an event's time cannot be infinite");
       return value;
     } catch (error) {
-      if (error instanceof RangeError) throw this.refuse(number, this.#column(at).name, "it nests too deep");
-      throw error instanceof Misfit ? this.refuse(number, this.#column(at).name, error.message) : error;
+      if (error instanceof RangeError) throw this.error(number, this.#column(at).name, "it nests too deep");
+      throw error instanceof ConversionError ? this.error(number, this.#column(at).name, error.message) : error;
     }
   }
 
@@ -154,7 +153,7 @@ export class RowReader {
       shown,
       this.#table.columns.map((column) => column.name),
     );
-    throw this.refuse(number, shown, `there is no such column${meant ? `; did you mean "${meant}"?` : ""}`);
+    throw this.error(number, shown, `there is no such column${meant ? `; did you mean "${meant}"?` : ""}`);
   }
 
   #column(at: number): TableColumn {
@@ -163,7 +162,7 @@ export class RowReader {
 }
 
 export function insertRow(txn: Transaction, table: MemoryTable, reader: RowReader, row: Row, number: number): void {
-  if (table.key.length > 0 && table.find(row)) throw reader.refuseKey(row, number, "there is already a row with");
+  if (table.key.length > 0 && table.find(row)) throw reader.keyError(row, number, "there is already a row with");
   txn.change(table, reserved(table, row), 1);
 }
 
@@ -178,7 +177,7 @@ export function applyChange(txn: Transaction, table: MemoryTable, reader: RowRea
   const isKeyless = table.key.length === 0;
   if (isKeyless && (op === "upsert" || (op === "update" && old == null))) {
     const hint = op === "update" ? `; without one, give the whole former row as "old"` : "";
-    throw reader.refuse(number, undefined, `an ${op} needs a primary key, and this source has none${hint}`);
+    throw reader.error(number, undefined, `an ${op} needs a primary key, and this source has none${hint}`);
   }
   if (op === "insert") insertRow(txn, table, reader, reader.row(row, number), number);
   else if (op === "upsert") txn.put(table, reserved(table, reader.row(row, number)));
@@ -186,7 +185,7 @@ export function applyChange(txn: Transaction, table: MemoryTable, reader: RowRea
   else {
     const wanted = reader.lookup(old ?? row, number);
     const before = table.find(wanted);
-    if (!before) throw reader.refuseKey(wanted, number, "there is no row to update with");
+    if (!before) throw reader.keyError(wanted, number, "there is no row to update with");
     const after = reader.complete(reader.partial(row, number), number, before);
     txn.change(table, before, -1);
     insertRow(txn, table, reader, after, number);

@@ -2,23 +2,23 @@ import type { Commit } from "../transactions/transaction.js";
 
 const MAX_LAG_MS = 10_000;
 
-/** Visits commits one at a time, in order. Once it is far behind, it skips to the latest, so that few are kept. */
-export class Trail {
-  readonly #visit: (commit: Commit) => Promise<void>;
+/** Processes commits one at a time, in order. Once it lags far behind, it skips to the latest, to bound its memory. */
+export class CommitQueue {
+  readonly #process: (commit: Commit) => Promise<void>;
   #waiting: Readonly<{ commit: Commit; since: number }>[] = [];
   #busy = true;
   #closed = false;
 
-  /** `visit` never rejects. */
-  constructor(visit: (commit: Commit) => Promise<void>) {
-    this.#visit = visit;
+  /** `process` never rejects. */
+  constructor(process: (commit: Commit) => Promise<void>) {
+    this.#process = process;
   }
 
   get isBehind(): boolean {
     return this.#busy;
   }
 
-  /** Nothing is visited before this. */
+  /** No commit is processed before this call. */
   start(): void {
     void this.#run();
   }
@@ -38,7 +38,7 @@ export class Trail {
     this.#busy = true;
     for (let next = this.#waiting.shift(); next; next = this.#waiting.shift()) {
       const latest = performance.now() - next.since > MAX_LAG_MS ? this.#waiting.splice(0).at(-1) : undefined;
-      await this.#visit((latest ?? next).commit);
+      await this.#process((latest ?? next).commit);
     }
     this.#busy = false;
   }

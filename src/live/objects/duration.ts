@@ -1,3 +1,5 @@
+export const MAX_DURATION_S = 100 * 366 * 86_400;
+
 const UNITS = [
   ["week", 604_800, "w"],
   ["day", 86_400, "d"],

@@ -1,24 +1,34 @@
 import { parseJson } from "../../protocol/json.js";
 import { decimalShape, integerRange, NUMERIC, type SqlType, TIMESTAMPTZ } from "../../protocol/sql-types.js";
 import { reserve } from "../memory.js";
-import { DATE_RANGE, dayOf, isInfinite, TIMESTAMP_RANGE, timeOf } from "./calendar.js";
+import {
+  DATE_RANGE,
+  dayOf,
+  isInfinite,
+  parseInstant,
+  parseTime,
+  printDate,
+  printInstant,
+  printTime,
+  TIMESTAMP_RANGE,
+  timeOf,
+} from "./calendar.js";
 import { type Int, negate, powerOfTen, subtract, toInt } from "./int.js";
 import { parseInterval, printIsoInterval, printSqlInterval } from "./intervals.js";
 import { detached, quoteJson, reserveParse, writeJson } from "./json-text.js";
 import { parseDouble, parseScaled, printDouble, printFloat, printScaled } from "./numbers.js";
-import { parseInstant, parseTime, printDate, printInstant, printTime } from "./times.js";
 import type { Value } from "./value.js";
 
 /** How the values of a type, NULL apart, are read and written. A reader gives undefined for what does not fit. */
-export interface Form<Held extends Value = Value> {
-  parse(text: string): Held | undefined;
+export interface Format<Stored extends Value = Value> {
+  parse(text: string): Stored | undefined;
   /** Reads a JSON value. Without it, only a string fits, and is parsed. */
-  accept?(value: unknown): Held | undefined;
+  accept?(value: unknown): Stored | undefined;
   /** Reads JSON text that `json` wrote. Without it, that is unquoted and parsed. */
-  wire?(json: string): Held | undefined;
-  json(value: Held): string;
+  wire?(json: string): Stored | undefined;
+  json(value: Stored): string;
   /** As a connector's batch has it. */
-  text(value: Held): string;
+  text(value: Stored): string;
 }
 
 const BASE64 = /^[A-Za-z0-9+/]*={0,2}$/;
@@ -37,13 +47,12 @@ export function rangeOf(type: SqlType): readonly [Int, Int] | undefined {
   const range = integerRange(type);
   if (range) return [toInt(range[0]), toInt(range[1])];
   const shape = decimalShape(type);
-  const most = shape && subtract(powerOfTen(shape.width), 1);
-  return most === undefined ? undefined : [negate(most), most];
+  const max = shape && subtract(powerOfTen(shape.width), 1);
+  return max === undefined ? undefined : [negate(max), max];
 }
 
-function exactForm([least, most]: readonly [Int, Int], scale: number | undefined, padded: boolean): Form<Int> {
-  const within = (value: Int | undefined) =>
-    value !== undefined && value >= least && value <= most ? value : undefined;
+function exactFormat([min, max]: readonly [Int, Int], scale: number | undefined, padded: boolean): Format<Int> {
+  const within = (value: Int | undefined) => (value !== undefined && value >= min && value <= max ? value : undefined);
   const parse = (text: string) => within(parseScaled(text.trim(), scale ?? 0));
   const text = (value: Int) => printScaled(value, scale ?? 0);
   return {
@@ -62,7 +71,7 @@ function exactForm([least, most]: readonly [Int, Int], scale: number | undefined
   };
 }
 
-function floatForm(round: (value: number) => number, text: (value: number) => string): Form<number> {
+function floatFormat(round: (value: number) => number, text: (value: number) => string): Format<number> {
   const fit = (value: number | undefined) =>
     value === undefined || Number.isFinite(value) !== Number.isFinite(round(value)) ? undefined : round(value) + 0;
   const parse = (written: string) => fit(parseDouble(written.trim()));
@@ -75,7 +84,9 @@ function floatForm(round: (value: number) => number, text: (value: number) => st
 }
 
 /** A number counts milliseconds since 1970, as `Date.now()` does. */
-function instantForm<Held extends Int>(fit: (micros: Int) => Held | undefined): Pick<Form<Held>, "parse" | "accept"> {
+function instantFormat<Stored extends Int>(
+  fit: (micros: Int) => Stored | undefined,
+): Pick<Format<Stored>, "parse" | "accept"> {
   const checked = (micros: Int | undefined) => (micros === undefined ? undefined : fit(micros));
   const parse = (text: string) => checked(parseInstant(text.trim()));
   return {
@@ -87,18 +98,18 @@ function instantForm<Held extends Int>(fit: (micros: Int) => Held | undefined): 
   };
 }
 
-function timestampForm(zone: string): Form<Int> {
-  const [least, most] = TIMESTAMP_RANGE;
-  const fits = (micros: Int) => typeof micros === "number" || (micros >= least && micros <= most);
+function timestampFormat(zone: string): Format<Int> {
+  const [min, max] = TIMESTAMP_RANGE;
+  const fits = (micros: Int) => typeof micros === "number" || (micros >= min && micros <= max);
   return {
-    ...instantForm((micros) => (fits(micros) ? micros : undefined)),
+    ...instantFormat((micros) => (fits(micros) ? micros : undefined)),
     json: (value) => quoted(printInstant(value, "iso", "Z")),
     text: (value) => printInstant(value, "sql", zone),
   };
 }
 
-const date: Form<number> = {
-  ...instantForm((micros) => {
+const date: Format<number> = {
+  ...instantFormat((micros) => {
     if (isInfinite(micros)) return micros;
     return timeOf(micros) === 0 && Math.abs(dayOf(micros)) <= DATE_RANGE[1] ? dayOf(micros) : undefined;
   }),
@@ -111,7 +122,7 @@ function parseBoolean(text: string): boolean | undefined {
   return /^\s*(f|false|n|no|0)\s*$/i.test(text) ? false : undefined;
 }
 
-const boolean: Form<boolean> = {
+const boolean: Format<boolean> = {
   parse: parseBoolean,
   accept: (value) => (typeof value === "boolean" ? value : isNumeral(value) ? parseBoolean(String(value)) : undefined),
   json: String,
@@ -120,7 +131,7 @@ const boolean: Form<boolean> = {
 
 const wellFormed = (text: string) => (LONE_SURROGATE.test(text) ? undefined : text);
 
-const varchar: Form<string> = {
+const varchar: Format<string> = {
   parse: (text) => wellFormed(detached(text)),
   accept: (value) => (typeof value === "string" ? wellFormed(value) : undefined),
   wire: (json) => JSON.parse(json),
@@ -137,7 +148,7 @@ function parseBlob(text: string): string | undefined {
   return BASE64.test(text) && text.length % 4 === 0 ? Buffer.from(text, "base64").toString("hex") : undefined;
 }
 
-const blob: Form<string> = {
+const blob: Format<string> = {
   parse: parseBlob,
   accept(value) {
     if (value instanceof Uint8Array) return Buffer.from(value).toString("hex");
@@ -165,7 +176,7 @@ function checkedJson(text: string): string | undefined {
   return wellFormed(unescaped) && text;
 }
 
-const json: Form<string> = {
+const json: Format<string> = {
   parse: (text) => (tryJson(text) === undefined ? undefined : checkedJson(detached(text))),
   accept: (value) => checkedJson(writeJson(value)),
   wire: detached,
@@ -173,10 +184,10 @@ const json: Form<string> = {
   text: same,
 };
 
-const FORMS = new Map<SqlType, Form>([
+const FORMATS = new Map<SqlType, Format>([
   ["BOOLEAN", boolean],
-  ["FLOAT", floatForm(Math.fround, printFloat)],
-  ["DOUBLE", floatForm((value) => value, printDouble)],
+  ["FLOAT", floatFormat(Math.fround, printFloat)],
+  ["DOUBLE", floatFormat((value) => value, printDouble)],
   ["VARCHAR", varchar],
   ["BLOB", blob],
   ["JSON", json],
@@ -186,8 +197,8 @@ const FORMS = new Map<SqlType, Form>([
     "TIME",
     { parse: (text) => parseTime(text.trim()), json: (value: number) => quoted(printTime(value)), text: printTime },
   ],
-  ["TIMESTAMP", timestampForm("")],
-  [TIMESTAMPTZ, timestampForm("+00")],
+  ["TIMESTAMP", timestampFormat("")],
+  [TIMESTAMPTZ, timestampFormat("+00")],
   [
     "INTERVAL",
     {
@@ -199,7 +210,7 @@ const FORMS = new Map<SqlType, Form>([
 ]);
 
 /** Undefined for a list, and for a type that is only carried as its JSON text. */
-export function scalarForm(type: SqlType): Form | undefined {
+export function scalarFormat(type: SqlType): Format | undefined {
   const range = rangeOf(type);
-  return range ? exactForm(range, decimalShape(type)?.scale, type !== NUMERIC) : FORMS.get(type);
+  return range ? exactFormat(range, decimalShape(type)?.scale, type !== NUMERIC) : FORMATS.get(type);
 }

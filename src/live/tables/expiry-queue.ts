@@ -1,12 +1,12 @@
 import { bytesOfRow, type Int, type Row } from "../values/index.js";
 import type { MemoryTable } from "./table.js";
 
-/** A table's rows, oldest first, as a binary heap. A row that the table has lost stays until it is met or swept. */
-export class Ages {
+/** A table's rows, oldest first, as a binary heap. A deleted row stays until it is popped or swept. */
+export class ExpiryQueue {
   readonly #table: MemoryTable;
   readonly #column: number;
   #heap: Row[] = [];
-  #lostBytes = 0;
+  #deletedBytes = 0;
 
   constructor(table: MemoryTable, column: number) {
     this.#table = table;
@@ -27,13 +27,13 @@ export class Ages {
 
   /** Notes a row that a write has deleted from the table. */
   noteDeleted(row: Row): void {
-    this.#lostBytes += bytesOfRow(row);
+    this.#deletedBytes += bytesOfRow(row);
   }
 
-  /** The stored rows from before `horizon`. The caller deletes each before it takes the next. */
-  *takeBefore(horizon: Int): Generator<Row> {
+  /** The stored rows from before `horizon`. The caller deletes each before it reads the next. */
+  *popBefore(horizon: Int): Generator<Row> {
     const { size, bytes } = this.#table;
-    if (this.#heap.length > 2 * size + 1024 || this.#lostBytes > bytes / 4 + 65_536) this.#sweep();
+    if (this.#heap.length > 2 * size + 1024 || this.#deletedBytes > bytes / 4 + 65_536) this.#sweep();
     for (let [oldest] = this.#heap; oldest && this.#timeOf(oldest) < horizon; [oldest] = this.#heap) {
       this.#removeOldest();
       const stored = this.#table.find(oldest);
@@ -57,7 +57,7 @@ export class Ages {
 
   #sweep(): void {
     this.#heap = [];
-    this.#lostBytes = 0;
+    this.#deletedBytes = 0;
     for (const row of this.#table.rows()) this.add(row);
   }
 

@@ -1,44 +1,56 @@
 import { randomUUID } from "node:crypto";
-import type { Live } from "./live.js";
-import { checkAdmission } from "./memory.js";
-import { type LiveObject, schemaError } from "./objects.js";
-import { definitionRecord } from "./recovery.js";
-import { Sink } from "./sinks/sink.js";
-import { Source } from "./source.js";
-import { defineSource } from "./source-definition.js";
-import type { ObjectKind, Options, SourceRequest } from "./statements/syntax.js";
-import { writeRecord } from "./storage/records.js";
-import { planStream, Stream } from "./stream.js";
-import type { Transaction } from "./transactions/transaction.js";
+import { checkAdmission } from "../memory.js";
+import { schemaError } from "../names.js";
+import { Sink } from "../sinks/sink.js";
+import type { Options, SinkTargets } from "../sinks/targets.js";
+import { type PlainRecord, writeRecord } from "../storage/records.js";
+import type { Transaction } from "../transactions/transaction.js";
+import type { LiveObject, ObjectKind, Objects } from "./objects.js";
+import { defineSource, Source, type SourceRequest } from "./source.js";
+import { Stream, type StreamDependencies } from "./stream.js";
+import { planStream, type StreamRequest } from "./stream-plan.js";
+
+export function definitionRecord({ kind, definition }: LiveObject): string {
+  return writeRecord({ type: kind, ...definition } as PlainRecord);
+}
+
+export interface Dependencies extends StreamDependencies {
+  readonly objects: Objects;
+  readonly sinkTargets: SinkTargets;
+  startSink(sink: Sink): void;
+}
 
 /** Creates and drops sources, streams and sinks. Each is one transaction. */
 export class Definitions {
-  readonly #live: Live;
+  readonly #deps: Dependencies;
 
-  constructor(live: Live) {
-    this.#live = live;
+  constructor(deps: Dependencies) {
+    this.#deps = deps;
   }
 
   createSource(request: SourceRequest, ifNotExists: boolean): Promise<void> {
     return this.#create("source", request.name, ifNotExists, async () => {
       const source = new Source(defineSource(request));
-      await this.#live.pipeline.transact((txn) => {
-        this.#live.objects.checkFree(source.name);
+      await this.#deps.pipeline.transact((txn) => {
+        this.#deps.objects.checkFree(source.name);
         this.#register(source, txn);
       });
     });
   }
 
-  createStream(name: string, sql: string, ifNotExists: boolean, signal: AbortSignal): Promise<void> {
-    return this.#create("stream", name, ifNotExists, async () => {
-      const planned = await planStream(name, sql, this.#live, signal);
-      const stream = new Stream(planned.definition, this.#live);
-      await stream.start(planned, signal, (txn) => this.#register(stream, txn));
+  createStream(request: StreamRequest, ifNotExists: boolean, signal: AbortSignal): Promise<void> {
+    return this.#create("stream", request.name, ifNotExists, async () => {
+      const planned = await planStream(request, this.#deps, signal);
+      const stream = new Stream(planned.definition, this.#deps);
+      await stream.start(planned, signal, (txn) => {
+        this.#deps.objects.checkFree(stream.name);
+        this.#register(stream, txn);
+      });
     });
   }
 
   createSink(name: string, from: string, options: Options, ifNotExists: boolean): Promise<void> {
-    const { objects, sinkTargets, pipeline } = this.#live;
+    const { objects, sinkTargets, pipeline } = this.#deps;
     return this.#create("sink", name, ifNotExists, async () => {
       const { table } = objects.find(from, "source", "stream");
       const initial = options.get("initial") ?? true;
@@ -47,23 +59,23 @@ export class Definitions {
       const sink = new Sink({ name, id: randomUUID(), from: table.name, target }, table);
       await pipeline.transact((txn) => {
         objects.checkFree(name);
-        objects.checkPresent(table);
+        table.checkNotDropped();
         const pathOf = ({ definition: { target } }: Sink) => ("path" in target ? target.path : undefined);
-        const rival = objects.ofKind("sink").find((other) => pathOf(other) && pathOf(other) === pathOf(sink));
-        if (rival) throw schemaError(name, `${name}: the sink ${rival.name} writes to this file`);
+        const duplicate = objects.ofKind("sink").find((other) => pathOf(other) && pathOf(other) === pathOf(sink));
+        if (duplicate) throw schemaError(name, `${name}: the sink ${duplicate.name} writes to this file`);
         if (initial) pipeline.checkMemory(table.bytes);
         this.#register(sink, txn);
         if (initial) sink.log.add(txn, table.entries(), true);
-        this.#live.startSink(sink);
+        this.#deps.startSink(sink);
       });
     });
   }
 
   async drop(kind: ObjectKind, name: string, ifExists: boolean): Promise<void> {
-    const { objects, pipeline } = this.#live;
-    // Its last deltas get a moment to go out.
-    const going = objects.get(name);
-    if (kind === "sink" && going?.kind === "sink") await going.drain();
+    const { objects, pipeline } = this.#deps;
+    // A sink gets a short time to deliver its pending deltas.
+    const dropped = objects.get(name);
+    if (kind === "sink" && dropped?.kind === "sink") await dropped.drain();
     await pipeline.transact(async (txn) => {
       if (ifExists && !objects.get(name)) return;
       const object = objects.find(name, kind);
@@ -80,35 +92,35 @@ export class Definitions {
           throw schemaError(name, `${object.name} cannot be dropped, since it is read by ${named}`);
         }
       }
-      this.forget(object);
+      this.remove(object);
       txn.records.push([writeRecord({ type: "drop", name: object.name })]);
-      txn.whenPublished(() => objects.hide(object.name));
+      txn.onPublished(() => objects.unpublish(object.name));
     });
   }
 
-  /** Takes in an object that is durable already. */
-  adopt(object: LiveObject): void {
+  /** Registers an object that recovery has read from the journal. */
+  restore(object: LiveObject): void {
     this.#add(object);
-    if (object.kind !== "sink") this.#live.objects.show(object.table);
+    if (object.kind !== "sink") this.#deps.objects.publish(object.table);
   }
 
-  forget(object: LiveObject): void {
-    const { objects, pipeline } = this.#live;
+  remove(object: LiveObject): void {
+    const { objects, pipeline } = this.#deps;
     objects.remove(object);
     if (object.kind === "sink") pipeline.detach(object);
-    else pipeline.holders.delete(object.table);
+    else pipeline.memoryUsers.delete(object.table);
     if (object.kind === "stream") object.close();
   }
 
   async #create(kind: ObjectKind, name: string, ifNotExists: boolean, create: () => Promise<void>): Promise<void> {
-    const { objects, pipeline } = this.#live;
+    const { objects, pipeline } = this.#deps;
     try {
       objects.checkFree(name);
       checkAdmission();
       await create();
     } catch (error) {
       if (!ifNotExists || objects.get(name)?.kind !== kind) throw error;
-      // Another client may have made it just now, and it has to be durable when this one is told.
+      // Another client may have just created the object, which has to be durable before this call returns.
       await pipeline.transact(() => {});
     }
   }
@@ -116,13 +128,13 @@ export class Definitions {
   #register(object: LiveObject, txn: Transaction): void {
     this.#add(object);
     txn.records.push([definitionRecord(object)]);
-    if (object.kind !== "sink") txn.whenPublished(() => this.#live.objects.show(object.table));
+    if (object.kind !== "sink") txn.onPublished(() => this.#deps.objects.publish(object.table));
   }
 
   #add(object: LiveObject): void {
-    const { objects, pipeline } = this.#live;
+    const { objects, pipeline } = this.#deps;
     objects.add(object);
     if (object.kind === "sink") pipeline.attach(object);
-    else pipeline.holders.add(object.table);
+    else pipeline.memoryUsers.add(object.table);
   }
 }

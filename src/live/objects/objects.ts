@@ -1,35 +1,21 @@
-import type { Table } from "../connectors/contract.js";
-import type { ActiveConnector, ActiveConnectors } from "../engine/connectors/active-connectors.js";
-import { noTraffic } from "../engine/connectors/traffic.js";
-import type { PlanTable } from "../engine/statement.js";
-import { ErrorCode, messageOf, RpcError } from "../protocol/errors.js";
-import { nearest } from "../util/nearest.js";
-import { folded, LIVE } from "./names.js";
-import type { Sink } from "./sinks/sink.js";
+import type { ActiveConnector, ActiveConnectors } from "../../engine/connectors/active-connectors.js";
+import { noTraffic } from "../../engine/connectors/traffic.js";
+import { ErrorCode, messageOf, RpcError } from "../../protocol/errors.js";
+import { nearest } from "../../util/nearest.js";
+import { folded, LIVE, schemaError } from "../names.js";
+import type { Sink } from "../sinks/sink.js";
+import { type LiveTable, memorySource } from "../tables/scan.js";
+import type { MemoryTable } from "../tables/table.js";
+import type { Pipeline } from "../transactions/pipeline.js";
 import type { Source } from "./source.js";
 import type { Stream } from "./stream.js";
-import { memorySource } from "./tables/scan.js";
-import type { MemoryTable } from "./tables/table.js";
-import type { Pipeline } from "./transactions/pipeline.js";
 
 const MAX_OBJECTS = 10_000;
 const NAME = /^[^\p{Cc}\p{Surrogate}.]{1,200}$/u;
 
 export type LiveObject = Source | Stream | Sink;
+export type ObjectKind = LiveObject["kind"];
 type OfKind<Kind> = Extract<LiveObject, { kind: Kind }>;
-
-interface LiveTable extends Table {
-  readonly memory: MemoryTable;
-}
-
-/** The rows of a source or a stream. */
-export function memoryOf({ connector, table }: PlanTable): MemoryTable | undefined {
-  return connector === LIVE ? (table as Partial<LiveTable>).memory : undefined;
-}
-
-export function schemaError(name: string, problem: string): RpcError {
-  return new RpcError(ErrorCode.schema, problem, { table: name });
-}
 
 /** The sources, streams and sinks, which share one set of names, and the connector that queries read them through. */
 export class Objects {
@@ -48,7 +34,7 @@ export class Objects {
       source: {
         ...memorySource(
           (table) => (table as LiveTable).memory,
-          () => pipeline.moment(),
+          () => pipeline.snapshot(),
         ),
         listTables: async () => Array.from(this.#visible.values(), ({ name }) => ({ name })),
         describe: async ({ name }) => this.#describe(name),
@@ -70,12 +56,12 @@ export class Objects {
     return [...this.#objects.values()];
   }
 
-  ofKind<Kind extends LiveObject["kind"]>(...kinds: Kind[]): OfKind<Kind>[] {
+  ofKind<Kind extends ObjectKind>(...kinds: Kind[]): OfKind<Kind>[] {
     return this.all().filter((object): object is OfKind<Kind> => kinds.includes(object.kind as Kind));
   }
 
   /** Throws for a name that is unknown, or of another kind. */
-  find<Kind extends LiveObject["kind"]>(name: string, ...kinds: Kind[]): OfKind<Kind> {
+  find<Kind extends ObjectKind>(name: string, ...kinds: Kind[]): OfKind<Kind> {
     const object = this.get(name);
     if (object && kinds.includes(object.kind as Kind)) return object as OfKind<Kind>;
     const wanted = kinds.join(" or ");
@@ -115,8 +101,10 @@ export class Objects {
     }
   }
 
-  checkPresent(table: MemoryTable): void {
-    if (this.get(table.name)?.table !== table) throw schemaError(table.name, `${table.name} has been dropped`);
+  /** A source with a retention among these tables, or behind them through streams with no windows. */
+  sourceWithRetention(names: readonly string[]): string | undefined {
+    const read = this.upstream(names, ({ definition }) => !definition.windowed);
+    return [...read].find((object) => object.kind === "source" && object.definition.retention !== null)?.name;
   }
 
   add(object: LiveObject): void {
@@ -124,16 +112,17 @@ export class Objects {
     this.#connectors.builtIn = this.#connector;
   }
 
-  /** Lets queries name the table. */
-  show(table: MemoryTable): void {
+  /** Makes the table visible to queries. */
+  publish(table: MemoryTable): void {
     this.#visible.set(folded(table.name), table);
   }
 
-  remove({ name }: LiveObject): void {
-    this.#objects.delete(folded(name));
+  remove(object: LiveObject): void {
+    this.#objects.delete(folded(object.name));
+    if (object.kind !== "sink") object.table.dropped = true;
   }
 
-  hide(name: string): void {
+  unpublish(name: string): void {
     this.#visible.delete(folded(name));
     if (this.#objects.size === 0) this.#connectors.builtIn = undefined;
   }
