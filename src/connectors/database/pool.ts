@@ -9,11 +9,7 @@ export function acquire(slots: Semaphore, signal: AbortSignal): Promise<() => vo
   return new Promise((taken, refused) => slots.use(() => new Promise<void>(taken), signal).catch(refused));
 }
 
-export interface Lease<C, T> {
-  readonly connection: C;
-  readonly result: T;
-  release(): void;
-}
+type Lease<C, T> = Readonly<{ connection: C; result: T; release(): void }>;
 
 /** A bounded set of connections, opened on demand and closed when idle. Waiters are served in order. */
 export class Pool<C extends Connection> {

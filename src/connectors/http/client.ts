@@ -124,12 +124,7 @@ export class HttpClient {
   }
 
   /** An error names the path alone, since a query string may hold a key or a signed cursor. */
-  async #withRequestName<T>(
-    method: string,
-    url: URL,
-    signal: AbortSignal,
-    work: (signal: AbortSignal) => Promise<T>,
-  ): Promise<T> {
+  async #withRequestName<T>(method: string, url: URL, signal: AbortSignal, work: (signal: AbortSignal) => Promise<T>) {
     const linked = linkedController(signal, this.#closing.signal);
     try {
       return await work(linked.signal);
@@ -217,10 +212,7 @@ export class HttpClient {
     }
   }
 
-  #attempt(
-    request: RawRequest,
-    signal: AbortSignal,
-  ): Promise<{ reply: RawReply | TransportError; credentials: Credentials | undefined }> {
+  #attempt(request: RawRequest, signal: AbortSignal) {
     return this.#slots.use(async () => {
       await this.#rateLimiter.acquire(signal);
       // After the waits, during which a token may have run out.

@@ -76,17 +76,6 @@ export function isEmpty(value: Json | undefined): boolean {
   return !value || (typeof value === "object" && Object.keys(value).length === 0);
 }
 
-/** With members in sorted order, so that a service that shuffles them causes no delta. */
-export function sorted(value: Json): Json {
-  if (Array.isArray(value)) return value.map(sorted);
-  if (!isObject(value)) return value;
-  return Object.fromEntries(
-    Object.keys(value)
-      .sort()
-      .map((key) => [key, sorted(value[key] ?? null)]),
-  );
-}
-
 /** For errors, such as `an object with "error", "code"`. It repeats no value. */
 export function showShape(value: Json | undefined): string {
   if (value === undefined) return "missing";

@@ -1,14 +1,4 @@
-import {
-  isObject,
-  type Json,
-  type JsonObject,
-  type JsonPath,
-  showPath,
-  showShape,
-  sorted,
-  textAt,
-  valueAt,
-} from "./json.js";
+import { isObject, type Json, type JsonObject, type JsonPath, showPath, showShape, textAt, valueAt } from "./json.js";
 import { type HttpLimits, MB } from "./settings.js";
 
 /** A column of the table kit, and where an item holds its value. */
@@ -58,6 +48,14 @@ export function rowReader(
     }
     return Object.fromEntries(members);
   };
+}
+
+/** With members in sorted order, so that a service that shuffles them causes no delta. */
+function sorted(value: Json): Json {
+  if (Array.isArray(value)) return value.map(sorted);
+  if (!isObject(value)) return value;
+  const keys = Object.keys(value).sort();
+  return Object.fromEntries(keys.map((key) => [key, sorted(value[key] ?? null)]));
 }
 
 export function idOf(item: Json): string {

@@ -62,12 +62,9 @@ function ticketsTable(tickets: Tickets): TableDefinition {
   });
 }
 
-function directoryTable(
-  api: Api,
-  name: string,
-  description: string,
-  declared: typeof userColumns | typeof organizationColumns,
-) {
+type DirectoryColumns = typeof userColumns | typeof organizationColumns;
+
+function directoryTable(api: Api, name: string, description: string, declared: DirectoryColumns) {
   return defineTable({
     name,
     description,

@@ -38,10 +38,7 @@ const FOREIGN_RUN = /[À-ÿ]{4}|(?<![a-zÀ-ÿ])[À-ÿ]{2,3}(?![a-zÀ-ÿ])/i;
 /** How UTF-8 looks in windows-1252. */
 const MISREAD_UTF8 = /[ÂÃ][\u00a0-¿]|â€/;
 
-export interface Utf8File {
-  readonly path: string;
-  readonly ascii: boolean;
-}
+type Utf8File = Readonly<{ path: string; ascii: boolean }>;
 
 /** The file in UTF-8 with no byte-order mark: itself if it is that already, or else a copy. */
 export async function toUtf8({ path, options, scratchFile }: Input, signal: AbortSignal): Promise<Utf8File> {
