@@ -1,4 +1,4 @@
-import { rename, writeFile } from "node:fs/promises";
+import { mkdir, rename, writeFile } from "node:fs/promises";
 import { join } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
 import { startRelay } from "../databases/relay.js";
@@ -160,6 +160,29 @@ test.each([
   ]);
 });
 
+test("refreshes stop while a sink's backlog fills the live memory, and then give the net change", async () => {
+  const { options, write } = await files();
+  const [root] = options.filesRoots;
+  await mkdir(join(root, "out"));
+  const { client, listing, refreshUntil, has } = await start(
+    { ...options, liveMemory: "16MB" },
+    `CREATE STREAM s ${REFRESH} AS SELECT id, repeat(name, 150000) AS name FROM people`,
+    "CREATE SINK k FROM s WITH (path = 'out/k.jsonl')",
+  );
+  const pending = async () => (await client.listSinks())[0].pending;
+  await until(async () => (await pending()) === 0);
+  await rename(join(root, "out"), join(root, "away"));
+  for (let round = 1; !(await listing()).error; round++) {
+    expect(round).toBeLessThan(20);
+    await write(`1,name${10 + round}\n`);
+    await refreshUntil(async () => (await pending()) === round || (await listing()).error);
+  }
+  expect((await listing()).error).toMatch(/live memory/);
+  await write("7,x\n");
+  await client.execute("DROP SINK k");
+  await refreshUntil(() => has("s", [[7, "x".repeat(150_000)]]));
+});
+
 test("a stream with the name of its table still reads that table after a restart", async () => {
   const { options, write } = await files("1,Ann\n");
   await (await start(options, `CREATE STREAM people ${REFRESH} AS SELECT name FROM people`)).close();
@@ -255,6 +278,23 @@ describePostgres("over PostgreSQL", () => {
     await server.client.shutdown();
     const added = (await linesOf(join(root, "k.jsonl"))).flatMap((line) => line.added);
     expect(added.filter(({ a, b }) => a !== b)).toEqual([]);
+  });
+
+  test("several polled tables keep the values of every type", async () => {
+    const values = `1 AS id, true AS yes, date '2020-01-02' AS day, 1.50::numeric(5, 2) AS cost, 0.1::real AS ratio,
+      '{"a": [1]}'::jsonb AS doc, ARRAY['x', NULL] AS tags, '\\x00ff'::bytea AS bytes, 9007199254740993 AS big,
+      timestamptz '2020-01-02 03:04:05.678+00' AS ts, interval '1 day' AS span, gen_random_uuid() AS uid`;
+    const query = "SELECT c.* FROM visits JOIN db.a USING (id) JOIN db.b USING (id) JOIN db.c USING (id)";
+    const { database, server } = await shop(
+      ["a", "b", "c"].map((name) => `CREATE TABLE ${name} AS SELECT ${values}`).join(";"),
+      "INSERT INTO visits VALUES (1, 1)",
+      `CREATE STREAM s ${REFRESH} AS ${query}`,
+    );
+    expect((await server.listing()).incremental).toBe(true);
+    expect(await server.rows("FROM s")).toEqual(await server.rows(query));
+    await database.exec("UPDATE c SET yes = false, doc = NULL");
+    await server.refreshUntil(async () => (await server.rows("FROM s WHERE NOT yes")).length > 0);
+    expect(await server.rows("FROM s")).toEqual(await server.rows(query));
   });
 
   test("under random writes, cuts and restarts, each stream and its sink come to what its query gives", async () => {
