@@ -9,7 +9,7 @@ import { examples } from "./usage.js";
 const COLUMNS: readonly ListingColumn<TriggerListing>[] = [
   ["name", "CASESENSITIVE", ({ name }) => name],
   ["state", "CASESENSITIVE", ({ paused }) => (paused ? "paused" : "running")],
-  ["reader", "CASESENSITIVE", ({ webhook, attached }) => webhook ?? (attached ? "client" : null)],
+  ["reader", "CASESENSITIVE", ({ webhook, file, attached }) => webhook ?? file ?? (attached ? "client" : null)],
   ["backlog", "INTEGER", ({ backlog }) => backlog],
   ["last_poll", "TIMESTAMP", ({ lastPoll }) => lastPoll],
   ["next_poll", "TIMESTAMP", ({ nextPoll }) => nextPoll],

@@ -71,16 +71,17 @@ function refuseGiven(command: Command, names: readonly string[], missing: string
   if (given) throw new UsageError(`${given.long} needs ${missing}`);
 }
 
-/** Attaching to such a trigger would print nothing, and registering it would take its webhook away. */
-async function refuseWebhook({ client, signal }: WatchRun, wanted: string): Promise<void> {
-  const webhook = (await client.listTriggers({ signal })).find(({ name }) => name === wanted)?.webhook;
-  if (webhook) throw new Error(`the trigger "${wanted}" posts its deltas to ${webhook}; watch under another name`);
+/** Attaching to such a trigger would print nothing, and registering it would take its webhook or file away. */
+async function refuseIfConsumed({ client, signal }: WatchRun, wanted: string): Promise<void> {
+  const { webhook, file } = (await client.listTriggers({ signal })).find(({ name }) => name === wanted) ?? {};
+  const sends = webhook ? `posts its deltas to ${webhook}` : file && `writes its deltas to ${file}`;
+  if (sends) throw new Error(`the trigger "${wanted}" ${sends}; watch under another name`);
 }
 
 async function watch(run: WatchRun, options: WatchOptions): Promise<void> {
   const { signal } = run;
   try {
-    if (options.name !== undefined) await refuseWebhook(run, options.name);
+    if (options.name !== undefined) await refuseIfConsumed(run, options.name);
     await using printer = await new DeltaPrinter(run, options).register({ signal });
     if (options.name !== undefined) {
       run.output.endProgress();

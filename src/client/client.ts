@@ -174,7 +174,7 @@ export class TriggerwareClient extends LiveClient implements ClientDefaults, Asy
   }
 
   /**
-   * Registers a durable trigger without attaching to it. Its deltas go to its webhook, or wait for a `PolledQuery`.
+   * Registers a durable trigger without attaching to it. Its deltas go to its webhook or file, or wait for a `PolledQuery`.
    * Doing it again with the same query is harmless, and sets the other options anew.
    *
    * @throws {@link PolledQueryException} if the name has another query, and `replace` is not set.

@@ -21,6 +21,11 @@ export interface PolledQueryOptions {
   readonly name?: string | undefined;
   /** If the name has another query, discard that trigger and its backlog. By default that is an error. */
   readonly replace?: boolean | undefined;
+  /**
+   * Maintains a durable trigger from the changes of sources, streams and cached tables, as they happen. A `schedule` then
+   * refreshes the tables that do not report theirs.
+   */
+  readonly live?: boolean | undefined;
   /** The columns that identify a row, so that its deletion and addition are also offered as one update. */
   readonly key?: string | readonly string[] | undefined;
 }
@@ -30,7 +35,7 @@ export interface AttachOptions {
   readonly name: string;
 }
 
-const OPTIONS = ["query", "schedule", "controls", "restriction", "parameters", "name", "replace", "key"];
+const OPTIONS = ["query", "schedule", "controls", "restriction", "parameters", "name", "replace", "live", "key"];
 
 /** The parameters of `create-polled-query`, but for those that say where its deltas go. */
 export interface PollRequest {
@@ -58,12 +63,14 @@ export async function pollRequest(
     return { name };
   }
   if (options.replace && name === undefined) throw new PolledQueryException('"replace" needs a name');
+  if (options.live && name === undefined) throw new PolledQueryException('"live" needs a name; or use a live query');
   const query = wireQuery(client, options.query);
   const controls = new PolledQueryControlParameters(options.controls ?? {});
   const request = {
     ...query,
     name,
     replace: name === undefined ? undefined : options.replace,
+    live: options.live,
     key: keyColumns(options.key),
     schedule: options.schedule == null ? undefined : wireSchedule(options.schedule),
     "report-unchanged": controls.reportUnchanged,

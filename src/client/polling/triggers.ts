@@ -20,15 +20,17 @@ export interface WebhookOptions {
 /** What {@link TriggerwareClient.createTrigger} registers. */
 export interface TriggerOptions extends PolledQueryOptions {
   readonly name: string;
-  /** Without one, the deltas wait for a {@link PolledQuery} of the same name. */
+  /** Without this or a `file`, the deltas wait for a {@link PolledQuery} of the same name. */
   readonly webhook?: WebhookOptions | undefined;
+  /** A `.jsonl` file under the server's files roots, to which each delta is appended as a line. */
+  readonly file?: string | undefined;
 }
 
 export async function createTrigger(client: ClientDefaults, given: TriggerOptions, signal: AbortSignal | undefined) {
-  const { webhook, ...options } = { ...given };
+  const { webhook, file, ...options } = { ...given };
   const name = checkName(options.name);
   if (options.query === undefined) throw new PolledQueryException("a trigger needs a query");
-  const target = webhook === undefined ? {} : { webhook: wireWebhook(webhook) };
+  const target = { webhook: webhook === undefined ? undefined : wireWebhook(webhook), file };
   const params = { ...(await pollRequest(client, options, signal)), ...target };
   const reply = await connectionOf(client).request<{ temporary: boolean }>("create-polled-query", params, { signal });
   if (reply.temporary) warnOfTemporary(name);
