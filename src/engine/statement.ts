@@ -1,6 +1,7 @@
 import type { Source, Table } from "../connectors/contract.js";
 import type { Expr } from "../plan/expr.js";
 import type { PlanOf, Query } from "../plan/plan.js";
+import type { DeltaPart } from "../protocol/delta.js";
 import type { SqlType } from "../protocol/sql-types.js";
 import type { Explanation, WireType } from "../protocol/types.js";
 import type { ResolvedTable } from "./catalog/resolution.js";
@@ -117,11 +118,8 @@ export interface Watch {
 export interface Changes {
   readonly added: number;
   readonly deleted: number;
-  /** The rows in parts of bounded size, deletions first, and then by `order` if that is given. No part is empty. */
-  parts(
-    signal: AbortSignal,
-    order?: "sha256",
-  ): AsyncIterable<{ readonly added: readonly JsonRow[]; readonly deleted: readonly JsonRow[] }>;
+  /** The rows in parts of bounded size, deletions first, and then by `order` where that is cheap. No part is empty. */
+  parts(signal: AbortSignal, order?: "sha256"): AsyncIterable<DeltaPart>;
   /** Makes the new result the baseline. Without it, the next poll compares with the old one again. */
   commit(): void;
   /** Never throws. */

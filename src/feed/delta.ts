@@ -1,10 +1,5 @@
+import type { DeltaPart } from "../protocol/delta.js";
 import type { RpcError } from "../protocol/errors.js";
-
-/** Rows, each as the text of a JSON array. */
-export interface DeltaPart {
-  readonly added: readonly string[];
-  readonly deleted: readonly string[];
-}
 
 export type Parts = AsyncIterable<DeltaPart> | Iterable<DeltaPart>;
 

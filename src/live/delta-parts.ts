@@ -1,4 +1,4 @@
-import type { DeltaPart } from "../feed/delta.js";
+import type { DeltaPart } from "../protocol/delta.js";
 import { reserve } from "./memory.js";
 import type { Change, RowCodec } from "./values/index.js";
 
@@ -8,7 +8,7 @@ const PART_CHARACTERS = 1 << 18;
 /** Changes as rows of JSON, in parts of bounded size, deletions first. */
 export function* partsOf(
   changes: Iterable<Change>,
-  codec: RowCodec,
+  codec: Pick<RowCodec, "toJson">,
   signs: readonly number[] = [-1, 1],
 ): Generator<DeltaPart> {
   for (const sign of signs) {

@@ -54,8 +54,7 @@ export function metricsOf(live: Live): PipelineMetrics {
 /** Running queries by their ids. Those with `inputs` follow tables, and appear in the topology. */
 type Queries = Iterable<readonly [number, Readonly<{ query: QueryText; inputs?: readonly MemoryTable[] }>]>;
 
-export function topologyOf(deps: Readonly<{ objects: Objects; running: { entries(): Queries } }>): Topology {
-  const { objects, running } = deps;
+export function topologyOf(objects: Objects, queries: Queries): Topology {
   const nodes = new Map<string, TopologyNode>();
   const edges: Topology["edges"][number][] = [];
   const add = (node: TopologyNode, inputs: readonly string[]) => {
@@ -70,7 +69,7 @@ export function topologyOf(deps: Readonly<{ objects: Objects; running: { entries
       object.kind === "stream" ? object.definition.inputs : object.kind === "sink" ? [object.table.name] : [];
     add({ name: object.name, kind: object.kind, sql: object.listing().sql }, inputs);
   }
-  for (const [id, { query, inputs }] of running.entries()) {
+  for (const [id, { query, inputs }] of queries) {
     const names = inputs?.map(({ name }) => name);
     if (names) add({ name: `query ${id}`, kind: "query", sql: query.query }, names);
   }

@@ -15,7 +15,6 @@ import { Checkpoints, replay } from "./objects/recovery.js";
 import { DatabaseCache } from "./replicas/cache/database-cache.js";
 import { Mirror } from "./replicas/mirror.js";
 import { Replicas } from "./replicas/replica.js";
-import { RunningQueries } from "./running.js";
 import type { Sink } from "./sinks/sink.js";
 import { SinkTargets } from "./sinks/targets.js";
 import { Journal } from "./storage/journal.js";
@@ -60,7 +59,6 @@ export class Live {
   readonly views = new Views(this);
   readonly writes = new Writes(this);
   readonly definitions = new Definitions(this);
-  readonly running = new RunningQueries();
   readonly #journal: Journal | undefined;
   readonly #checkpoints: Checkpoints | undefined;
   readonly #stateMutex = new Semaphore(1);

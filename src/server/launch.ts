@@ -5,6 +5,7 @@ import { Live } from "../live/live.js";
 import type { Views } from "../live/views/views.js";
 import { messageOf } from "../protocol/errors.js";
 import type { Dependencies } from "../service/context.js";
+import { RunningQueries } from "../service/running.js";
 import { claimDataDir } from "../store/data-dir.js";
 import { type Clock, systemClock } from "../util/clock.js";
 import { Scheduler } from "../workers/scheduler.js";
@@ -105,8 +106,16 @@ export async function launch(options: ServerOptions, launchOptions: LaunchOption
     releases.add(() => live.close());
     // Live triggers stop before the views that they follow.
     releases.add(durable.close);
-    const monitor = new Monitor({ engine, scheduler, durable, live, schedulerName: settings.scheduler ?? "embedded" });
-    const deps = { engine, live, durable, executor: scheduler, running: live.running, monitor, limits, clock, log };
+    const running = new RunningQueries();
+    const monitor = new Monitor({
+      engine,
+      scheduler,
+      durable,
+      live,
+      running,
+      schedulerName: settings.scheduler ?? "embedded",
+    });
+    const deps = { engine, live, durable, executor: scheduler, running, monitor, limits, clock, log };
     const listener = await serve(deps, settings);
     monitor.connections = listener.connections;
     releases.add(listener.close);

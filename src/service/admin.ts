@@ -60,7 +60,7 @@ export class Admin {
   }
 
   pipelineTopology() {
-    return topologyOf(this.#deps.live);
+    return topologyOf(this.#deps.live.objects, this.#deps.running.entries());
   }
 
   listCachedTables() {

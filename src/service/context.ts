@@ -1,7 +1,6 @@
 import type { ActiveConnectors } from "../engine/connectors/active-connectors.js";
 import type { Engine } from "../engine/engine.js";
 import type { Live } from "../live/live.js";
-import type { RunningQueries } from "../live/running.js";
 import type { ServerStatus } from "../protocol/status.js";
 import type { InitialReport } from "../protocol/types.js";
 import type { Triggers } from "../triggers/durable/triggers.js";
@@ -11,6 +10,7 @@ import type { Clock } from "../util/clock.js";
 import type { Limits } from "./limits.js";
 import type { Log } from "./log.js";
 import type { User } from "./rights.js";
+import type { RunningQueries } from "./running.js";
 
 /** One request of a client, in any protocol. */
 export interface Context {

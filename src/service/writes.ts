@@ -1,5 +1,5 @@
+import type { SourceRequest } from "../live/objects/source.js";
 import { type RowForms, readRows } from "../live/row-forms.js";
-import type { SourceRequest } from "../live/statements/syntax.js";
 import { Uploads } from "../live/uploads.js";
 import type { TableChange, Write } from "../live/writes.js";
 import { ErrorCode, RpcError } from "../protocol/errors.js";

@@ -52,3 +52,13 @@ export async function* abortable<T>(items: AsyncIterable<T>, signal: AbortSignal
     yield next.value;
   }
 }
+
+/** Whether `work` ends, in either way, within `ms`. */
+export async function endsWithin(work: Promise<unknown>, ms: number): Promise<boolean> {
+  let timer: NodeJS.Timeout | undefined;
+  const late = new Promise<boolean>((resolve) => {
+    timer = setTimeout(resolve, ms, false);
+  });
+  const ended = () => true;
+  return Promise.race([work.then(ended, ended), late]).finally(() => clearTimeout(timer));
+}

@@ -23,7 +23,7 @@ export const systemClock = withTimerCoalescing({
       timer =
         left > MAX_TIMEOUT_MS
           ? setTimeout(wait, MAX_TIMEOUT_MS, left - MAX_TIMEOUT_MS)
-          : setTimeout(callback, Math.ceil(left));
+          : setTimeout(callback, Math.max(0, Math.ceil(left)));
     };
     wait(ms);
     return () => clearTimeout(timer);

@@ -52,6 +52,7 @@ describe("a live trigger", () => {
   test("is the only kind that a write wakes: without live, a trigger waits for its poll", async () => {
     const server = await withStock();
     const polled = await read(server.client, { name: "polled", query: LOW.query });
+    await polled.ready;
     const live = await read(server.client, LOW);
     await server.set("bolt", 5);
     await server.set("bolt", 4);
@@ -125,11 +126,11 @@ describe("a live trigger", () => {
 
   test("tells of a row that its query fails on, and of nothing else until that is mended", async () => {
     const server = await withStock();
-    const reader = await read(server.client, { ...LOW, query: "SELECT sku, 100 / units FROM stock" });
+    const reader = await read(server.client, { ...LOW, query: "SELECT sku, CAST(units * 4 AS TINYINT) FROM stock" });
     await server.set("bolt", 5);
-    await server.set("bolt", 0);
-    await eventually(async () => expect((await server.listing()).lastError).toMatch(/zero/));
-    await eventually(() => expect(reader.errors[0]?.message).toMatch(/zero/));
+    await server.set("bolt", 500);
+    await eventually(async () => expect((await server.listing()).lastError).toMatch(/2000/));
+    await eventually(() => expect(reader.errors[0]?.message).toMatch(/2000/));
     await server.set("bolt", 5);
     await eventually(async () => expect((await server.listing()).lastError).toBeNull());
     expect(reader.deltas).toEqual([delta([["bolt", 20]])]);
@@ -160,6 +161,7 @@ describe("a live trigger", () => {
     await client.insert("v", [values, values]);
     for (const [round, live] of [false, true, false, true].entries()) {
       const reader = await read(client, { name: "v", query, live });
+      await reader.ready;
       await client.insert("v", [[round, null, null, null, null, null, null, null]]);
       if (!live) await reader.pollNow();
       await seen(reader, [delta([[round, ...Array(9).fill(null)]])]);

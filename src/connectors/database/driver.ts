@@ -1,4 +1,5 @@
 import type { Query } from "../../plan/plan.js";
+import { endsWithin } from "../../util/abort.js";
 import type { Batch, Column, TableName } from "../contract.js";
 import type { Declined, Found } from "../lookup.js";
 import type { ColumnStatistics } from "../statistics.js";
@@ -43,16 +44,6 @@ export interface Driver<C extends Connection> {
   /** As `Source.version`. */
   version?(connection: C, tables: readonly TableName[]): Promise<string | undefined>;
   readonly hashing?: Hashing;
-}
-
-/** Whether `work` ends, in either way, within `ms`. */
-export async function endsWithin(work: Promise<unknown>, ms: number): Promise<boolean> {
-  let timer: NodeJS.Timeout | undefined;
-  const late = new Promise<boolean>((resolve) => {
-    timer = setTimeout(resolve, ms, false);
-  });
-  const ended = () => true;
-  return Promise.race([work.then(ended, ended), late]).finally(() => clearTimeout(timer));
 }
 
 const CANCEL_TIMEOUT_MS = 5000;

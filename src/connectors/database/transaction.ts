@@ -1,7 +1,7 @@
-import { linkedController, NEVER, untilAborted } from "../../util/abort.js";
+import { endsWithin, linkedController, NEVER, untilAborted } from "../../util/abort.js";
 import { Semaphore } from "../../util/semaphore.js";
 import type { Batch } from "../contract.js";
-import { type Connection, cancelStatement, endsWithin } from "./driver.js";
+import { type Connection, cancelStatement } from "./driver.js";
 import { acquire } from "./pool.js";
 import { unwrapConversionError } from "./sql/dialect.js";
 import type { Statement } from "./sql/statement.js";

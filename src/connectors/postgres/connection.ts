@@ -1,8 +1,9 @@
 import pg from "pg";
 import type { PostgresSession } from "../../address/postgres-connect.js";
 import { messageOf } from "../../protocol/errors.js";
+import { endsWithin } from "../../util/abort.js";
 import type { Batch } from "../contract.js";
-import { type Connection, endsWithin } from "../database/driver.js";
+import type { Connection } from "../database/driver.js";
 import type { DatabaseTable } from "../database/sql/dialect.js";
 import type { Statement } from "../database/sql/statement.js";
 import { SnapshotConflict } from "../snapshot-conflict.js";

@@ -3,8 +3,6 @@ import type { SourceRequest } from "../objects/source.js";
 import type { StreamRequest } from "../objects/stream-plan.js";
 import type { Options } from "../sinks/targets.js";
 
-export type { SourceRequest };
-
 /** One value of `INSERT ... VALUES`. `sql` is its text. A number's `value` is its text too, so that no digit is lost. */
 export type InsertedValue =
   | Readonly<{ kind: "string" | "number"; value: string; sql: string }>

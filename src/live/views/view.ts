@@ -25,6 +25,8 @@ export interface ViewListener {
   /** `delta` is never empty. After `failed`, it has all that has changed since the last call. */
   changed(delta: readonly Change[], commit: Commit): void;
   failed(error: RpcError, commit: Commit): void;
+  /** A failure is over, whether or not the result has changed. */
+  onRecover?(): void;
 }
 
 /** The stream that a view computes. */
@@ -93,6 +95,11 @@ export class View implements Dependent {
 
   get bytes(): number {
     return this.#evaluator.bytes + this.#replicas.bytes + (this.#options.stream ? 0 : this.output.bytes);
+  }
+
+  /** Why the result is out of date, if it is. */
+  get failure(): RpcError | undefined {
+    return this.output.failure ?? this.#pollFailure;
   }
 
   get suspended(): SuspendedWindows | undefined {
@@ -184,7 +191,8 @@ export class View implements Dependent {
     const report = (txn: Transaction) => {
       // A stream fails until a poll succeeds. A listener is told, and goes on over the rows that were last polled.
       if (this.#options.stream) this.#dirty = true;
-      else if (error && error.message !== this.#pollFailure?.message) {
+      else if (!error) this.#notify(txn, (listener) => listener.onRecover?.());
+      else if (error.message !== this.#pollFailure?.message) {
         this.#notify(txn, (listener, commit) => listener.failed(error, commit));
       }
       this.#pollFailure = releaseFrames(error);
@@ -276,6 +284,7 @@ export class View implements Dependent {
     this.#ordered = !whole || this.#evaluator.compare || this.#queue || this.#options.stream ? undefined : rows;
     if (this.#evaluator.suspended) this.#options.stream?.onSuspend(txn);
     this.#evaluator.commit();
+    if (output.failure) this.#notify(txn, (listener) => listener.onRecover?.());
     txn.clearFailure(output);
 
     const delta = this.#keepsResult ? txn.changesOf(output) : rows;

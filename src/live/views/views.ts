@@ -11,8 +11,6 @@ import { memoryOf, nameOf } from "../tables/scan.js";
 import type { Pipeline } from "../transactions/pipeline.js";
 import { View, type ViewOptions } from "./view.js";
 
-export { nameOf };
-
 /** A polled table that is known to be larger is not copied: running the query again reads only what it joins to. */
 const MAX_MIRRORED_ROWS = 200_000;
 const EMIT_CLAUSE = ["emit", "on", "window", "close"];
@@ -63,16 +61,25 @@ export class Views {
 
   /** A view that has its first result. It is the caller's to close. */
   async open(request: ViewRequest, signal: AbortSignal): Promise<View> {
+    const view = await this.create(
+      await this.check(request, "live query", signal),
+      { trailing: request.trailing },
+      signal,
+    );
+    await view.start(signal);
+    return view;
+  }
+
+  /** The query's strategy, if it can be kept current as requested. It reads no rows. `noun` is for the error. */
+  async check(request: ViewRequest, noun: string, signal: AbortSignal): Promise<Strategy> {
     const strategy = await this.strategy(request, signal);
     const [polled] = strategy.polled;
     if (polled && !request.polled) {
-      const problem = `${nameOf(polled)} does not report its changes, so a live query on it needs a "schedule" to poll it by`;
+      const problem = `${nameOf(polled)} does not report its changes, so a ${noun} on it needs a "schedule" to poll it by`;
       throw new RpcError(ErrorCode.schedule, problem, { connector: polled.connector, table: polled.table.name });
     }
     this.checkWindows(request, strategy);
-    const view = await this.create(strategy, { trailing: request.trailing }, signal);
-    await view.start(signal);
-    return view;
+    return strategy;
   }
 
   async strategy({ bound, emitOnClose, ordered }: ViewRequest, signal: AbortSignal): Promise<Strategy> {

@@ -3,6 +3,7 @@ import type { Batch } from "../../connectors/contract.js";
 import type { Database } from "../../duckdb/database.js";
 import { runError } from "../../engine/execution/failures.js";
 import type { Changes, CountedRow, JsonRow } from "../../engine/statement.js";
+import type { DeltaPart } from "../../protocol/delta.js";
 
 // Rows as their JSON text, on their way into DuckDB and out of it.
 
@@ -49,22 +50,20 @@ function bySha256(rows: readonly JsonRow[]): JsonRow[] {
   return keyed.sort((one, other) => one.key - other.key).map(({ row }) => row);
 }
 
-type Part = Readonly<{ added: readonly JsonRow[]; deleted: readonly JsonRow[] }>;
-
 /** The parts of a delta that is small enough for one a side. They are at hand, so they can be read without waiting. */
-export class SmallParts implements Iterable<Part>, AsyncIterable<Part> {
-  readonly #parts: Part[] = [];
+export class SmallParts implements Iterable<DeltaPart>, AsyncIterable<DeltaPart> {
+  readonly #parts: DeltaPart[] = [];
 
-  constructor({ added, deleted }: Part, order: "sha256" | undefined) {
+  constructor({ added, deleted }: DeltaPart, order: "sha256" | undefined) {
     if (deleted.length > 0) this.#parts.push({ added: NONE, deleted: order ? bySha256(deleted) : deleted });
     if (added.length > 0) this.#parts.push({ added: order ? bySha256(added) : added, deleted: NONE });
   }
 
-  [Symbol.iterator](): Iterator<Part> {
+  [Symbol.iterator](): Iterator<DeltaPart> {
     return this.#parts.values();
   }
 
-  async *[Symbol.asyncIterator](): AsyncIterator<Part> {
+  async *[Symbol.asyncIterator](): AsyncIterator<DeltaPart> {
     yield* this.#parts;
   }
 }
@@ -76,7 +75,7 @@ export async function* readParts(
   select: (sign: "<" | ">") => string | Promise<string>,
   signal: AbortSignal,
   order: "sha256" | undefined,
-): AsyncGenerator<Part> {
+): AsyncGenerator<DeltaPart> {
   const sorted = (sql: string) => (order ? `FROM (${sql}) rows(json) ORDER BY left(sha256(json), 8)` : sql);
   const side = async (sign: "<" | ">") => partsOf(database, sorted(await select(sign)), signal);
   if (deleted > 0) for await (const rows of await side("<")) yield { added: [], deleted: rows };

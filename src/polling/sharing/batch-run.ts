@@ -1,7 +1,7 @@
-import { endsWithin } from "../../connectors/database/driver.js";
 import type { Changes } from "../../engine/statement.js";
 import { messageOf } from "../../protocol/errors.js";
 import { limitQueryTime } from "../../protocol/time-limit.js";
+import { endsWithin } from "../../util/abort.js";
 import type { SmallResult } from "../baselines/small-result.js";
 import { BatchFailure, type BatchStatement, BatchTooSmall } from "./batch-statement.js";
 import { openRequests, PollRequest, SharedWork } from "./requests.js";

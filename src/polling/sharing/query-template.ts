@@ -1,11 +1,10 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import { endsWithin } from "../../connectors/database/driver.js";
 import { type BoundQuery, templateText } from "../../engine/binding/bound-query.js";
 import { setFunctions } from "../../engine/binding/set-functions.js";
 import type { QueryRunner } from "../../engine/execution/query-runner.js";
 import type { Changes } from "../../engine/statement.js";
 import { parseSql } from "../../sql/tree.js";
-import { NEVER } from "../../util/abort.js";
+import { endsWithin, NEVER } from "../../util/abort.js";
 import { Semaphore } from "../../util/semaphore.js";
 import { type BatchMember, BatchRun, BatchStats, MemberRequest } from "./batch-run.js";
 import { BatchStatement } from "./batch-statement.js";

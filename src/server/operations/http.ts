@@ -3,7 +3,7 @@ import { createServer, type IncomingMessage, type RequestListener } from "node:h
 import { createServer as createTlsServer } from "node:https";
 import type { Registry } from "prom-client";
 import { messageOf } from "../../protocol/errors.js";
-import { mayRead, type Tokens } from "../access.js";
+import { authenticate, type Tokens } from "../../service/rights.js";
 import { bind, type Endpoint } from "../endpoint.js";
 import { errorForClient, type Log } from "../log.js";
 
@@ -77,7 +77,7 @@ async function answer(request: IncomingMessage, tokens: Tokens, health: Health):
   }
   // Node reads a header's bytes as Latin-1.
   const credentials = Buffer.from(headers.authorization ?? "", "latin1").toString();
-  if (!mayRead(/^bearer +(.+)$/is.exec(credentials)?.[1], tokens)) {
+  if (!authenticate(/^bearer +(.+)$/is.exec(credentials)?.[1], tokens)) {
     const body = "send the server's token or its read-only token, as Authorization: Bearer TOKEN\n";
     return { status: 401, body, headers: { "www-authenticate": "Bearer" } };
   }

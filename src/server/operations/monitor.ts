@@ -1,5 +1,6 @@
 import { metricsOf } from "../../live/insight.js";
 import type { ConnectorStatus, NotReady, ServerStatus, TriggerFigures } from "../../protocol/status.js";
+import type { RunningQueries } from "../../service/running.js";
 import { NEVER } from "../../util/abort.js";
 import { version } from "../../util/package.js";
 import type { PollObserver, SchedulerStats } from "../../workers/observer.js";
@@ -10,6 +11,7 @@ export interface MonitorDependencies {
   readonly scheduler: { observe(observer: PollObserver): void; stats(): SchedulerStats };
   readonly durable: { check(signal: AbortSignal): Promise<void>; figures(): TriggerFigures };
   readonly live: Parameters<typeof metricsOf>[0];
+  readonly running: RunningQueries;
   readonly schedulerName: string;
 }
 
@@ -33,7 +35,7 @@ export class Monitor {
     const { engine, scheduler, schedulerName, durable, live } = this.#deps;
     const notReady = await this.notReady();
     const queries = { query: 0, polled: 0, live: 0, subscription: 0 };
-    for (const [, { kind }] of live.running.entries()) queries[kind]++;
+    for (const [, { kind }] of this.#deps.running.entries()) queries[kind]++;
     const sinks = live.objects.ofKind("sink").map((sink) => sink.listing());
     const { tables, memoryBytes } = live.cache.list();
     return {

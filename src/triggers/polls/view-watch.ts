@@ -1,12 +1,11 @@
 import type { BoundStatement, Changes, CountedRow, Watch } from "../../engine/statement.js";
 import { UNCHANGED } from "../../engine/statement.js";
-import type { DeltaPart } from "../../feed/delta.js";
 import { partsOf } from "../../live/delta-parts.js";
 import { reserve } from "../../live/memory.js";
-import type { Change, RowCodec } from "../../live/values/index.js";
+import type { Change } from "../../live/values/index.js";
 import type { View } from "../../live/views/view.js";
-import { nameOf, type Views, withoutEmitClause } from "../../live/views/views.js";
-import { ErrorCode, RpcError } from "../../protocol/errors.js";
+import { type Views, withoutEmitClause } from "../../live/views/views.js";
+import type { DeltaPart } from "../../protocol/delta.js";
 import type { QueryText } from "../../protocol/types.js";
 import { triggerError } from "../definition.js";
 
@@ -27,14 +26,15 @@ export interface LiveTrigger {
 
 /** Throws unless the trigger's query can be maintained. It reads no rows. */
 export async function checkLive(views: Views, trigger: LiveTrigger, bound: BoundStatement, signal: AbortSignal) {
+  const request = { bound, polled: trigger.scheduled, hasWindows: withoutEmitClause(trigger.query).hasWindows };
+  const compiled = (await views.check(request, "live trigger", signal)).compile();
   // Closed windows are in no table, so after a restart their rows would be reported as deleted.
-  if (withoutEmitClause(trigger.query).hasWindows) {
-    throw triggerError(trigger.name, "a live trigger cannot have windows; put them in a stream, and read that");
+  if (compiled.ok && compiled.dataflow.window) {
+    throw triggerError(
+      trigger.name,
+      "a live trigger cannot have windows that close; put them in a stream, and read that",
+    );
   }
-  const [polled] = trigger.scheduled ? [] : (await views.strategy({ bound }, signal)).polled;
-  if (!polled) return;
-  const problem = `${nameOf(polled)} does not report its changes, so a live trigger on it needs a "schedule" to poll it by`;
-  throw new RpcError(ErrorCode.schedule, problem, { connector: polled.connector, table: polled.table.name });
 }
 
 /**
@@ -48,7 +48,6 @@ export class ViewWatch implements Watch {
   #next: Difference | undefined;
   #pending: { difference: Difference; since: number }[] = [];
   #pendingRows = 0;
-  #failure: RpcError | undefined;
   #stopListening: (() => void) | undefined;
 
   private constructor(view: View, onChange: () => void) {
@@ -91,7 +90,7 @@ export class ViewWatch implements Watch {
 
   async poll(): Promise<Changes> {
     const difference = this.#next ?? this.#takePending();
-    if (!difference && this.#failure) throw this.#failure;
+    if (!difference && this.#view.failure) throw this.#view.failure;
     if (!difference) return UNCHANGED;
     this.#next = difference;
     const sizes = { added: 0, deleted: 0 };
@@ -107,7 +106,7 @@ export class ViewWatch implements Watch {
       },
       commit: () => {
         this.#next = undefined;
-        if (this.#pending.length > 0 || this.#failure) this.#onChange();
+        if (this.#pending.length > 0 || this.#view.failure) this.#onChange();
       },
     };
   }
@@ -119,15 +118,11 @@ export class ViewWatch implements Watch {
   /** Gives the result now, to which the pending deltas from then on apply. */
   async #listen(): Promise<readonly Change[]> {
     let result: readonly Change[] = [];
-    const update = (failure?: RpcError) => {
-      this.#failure = failure;
-      this.#onChange();
-    };
     this.#stopListening?.();
     this.#stopListening = await this.#view.listen({
       started: (rows) => {
         result = rows;
-        [this.#pending, this.#pendingRows, this.#failure] = [[], 0, undefined];
+        [this.#pending, this.#pendingRows] = [[], 0];
       },
       changed: (difference) => {
         this.#pendingRows += difference.length;
@@ -135,7 +130,8 @@ export class ViewWatch implements Watch {
         if (count > 1 && this.#pendingRows > MAX_PENDING_ROWS) this.#mergePending();
         this.#onChange();
       },
-      failed: update,
+      failed: this.#onChange,
+      onRecover: this.#onChange,
     });
     return result;
   }
@@ -171,7 +167,7 @@ export class ViewWatch implements Watch {
   #partsOf(difference: Difference): Iterable<DeltaPart> {
     if (!(difference instanceof Map)) return partsOf(difference, this.#view.output.codec);
     const changes = Array.from(difference, ([text, weight]) => ({ row: [text], weight }));
-    return partsOf(changes, { toJson: ([text]) => text as string } as RowCodec);
+    return partsOf(changes, { toJson: ([text]) => text as string });
   }
 }
 

@@ -1,5 +1,6 @@
 import { type JsonRows, rowsJson } from "../../../engine/rows.js";
-import type { JsonRow, ResultColumn } from "../../../engine/statement.js";
+import type { ResultColumn } from "../../../engine/statement.js";
+import { valuesOf } from "../../../feed/delta.js";
 import { ErrorCode, RpcError } from "../../../protocol/errors.js";
 import { type RawElements, type RawJson, rawArray } from "../../../protocol/messages.js";
 import type { WireType } from "../../../protocol/types.js";
@@ -68,27 +69,5 @@ export function classicRows(rows: JsonRows, columns: readonly ResultColumn[], ja
     const problem = `the Java client cannot read the ${type} value ${value.slice(0, 50)} of the column ${name}`;
     throw new RpcError(ErrorCode.invalidQuery, `${problem}; cast the column to text`);
   });
-  return rawArray(Array.from(rows, (row) => `[${valuesOf(row).map((value, at) => writers[at]?.(value))}]`));
-}
-
-/** The text of each element of a JSON array. */
-function valuesOf(row: JsonRow): string[] {
-  const values: string[] = [];
-  const end = row.length - 1;
-  let [start, depth] = [1, 0];
-  for (let at = 1; at < end; at++) {
-    const char = row[at];
-    if (char === '"') {
-      for (at++; at < end && row[at] !== '"'; at++) if (row[at] === "\\") at++;
-    } else if (char === "[" || char === "{") {
-      depth++;
-    } else if (char === "]" || char === "}") {
-      depth--;
-    } else if (char === "," && depth === 0) {
-      values.push(row.slice(start, at).trim());
-      start = at + 1;
-    }
-  }
-  values.push(row.slice(start, end).trim());
-  return values;
+  return rawArray(Array.from(rows, (row) => `[${valuesOf(row).map((value, at) => writers[at]?.(value.trim()))}]`));
 }

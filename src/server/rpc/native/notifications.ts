@@ -1,5 +1,6 @@
-import { type DeltaPart, inPieces, onePiece } from "../../../feed/delta.js";
+import { inPieces, onePiece } from "../../../feed/delta.js";
 import type { Outbox } from "../../../feed/outbox.js";
+import type { DeltaPart } from "../../../protocol/delta.js";
 import { ErrorCode } from "../../../protocol/errors.js";
 import { RawJson, rawArray, writeJson, writeLine } from "../../../protocol/messages.js";
 import type { LiveSubscriber } from "../../../service/live-queries.js";

@@ -1,8 +1,8 @@
 import type { BoundStatement, Cursor, ResultColumn, Watch } from "../engine/statement.js";
+import { columnListing, type MemoryTable } from "../live/tables/table.js";
 import { ErrorCode, RpcError } from "../protocol/errors.js";
 import type { QueryListing } from "../protocol/live.js";
 import type { QueryText } from "../protocol/types.js";
-import { columnListing, type MemoryTable } from "./tables/table.js";
 
 export interface RunningQuery {
   readonly kind: QueryListing["kind"];
