@@ -8,6 +8,7 @@
 //
 // BullMQ never retries a task. Its server sends the polls again under a new epoch, which fences the lost attempt.
 import { randomUUID } from "node:crypto";
+import { setTimeout as sleep } from "node:timers/promises";
 import type { Job, Worker } from "bullmq";
 import { linkedController, onAbort } from "../../util/abort.js";
 import { Batcher } from "../../util/batcher.js";
@@ -23,7 +24,9 @@ export const RELEASE = `${version} (protocol 2)`;
 const LOCK_SHARE = 0.8;
 /** The registration's lock decides when a process is dead, so those of its other jobs must not lapse first. */
 const JOB_LOCK_MS = 600_000;
-const MAX_MESSAGES = 64;
+const MAX_BATCH = 64;
+/** BullMQ fetches jobs one by one. Tasks that were sent together wait this long, to start in one turn and share work. */
+const GATHER_MS = 3;
 
 /** The data of a job in the registry. Every release must keep `role`, `name` and `release`. */
 export type Registration = Readonly<{
@@ -137,7 +140,12 @@ export class Session {
         else (await this.#listenerOf(data.from))?.onMessage(message);
       }
     };
-    const run = async ({ data }: Job) => (await this.#listenerOf(data.from))?.onTask?.(data.task);
+    let gathering: Promise<void> | undefined;
+    const run = async ({ data }: Job) => {
+      if (data.together) gathering ??= sleep(GATHER_MS).then(() => (gathering = undefined));
+      await gathering;
+      await (await this.#listenerOf(data.from))?.onTask?.(data.task);
+    };
     const workers = [this.#registry, this.#worker(`${this.id}-messages`, receive)];
     if (self.role === "worker") workers.push(this.#worker(`${this.id}-tasks`, run, { concurrency: self.slots }));
     await Promise.all(workers.map((worker) => worker.waitUntilReady()));
@@ -226,11 +234,15 @@ export class Session {
       return undefined;
     };
     const inOrder = new Semaphore(1);
-    const outbox = new Batcher<Message>(MAX_MESSAGES, (messages) => inOrder.use(() => add("messages", { messages })));
+    const outbox = new Batcher<Message>(MAX_BATCH, (messages) => inOrder.use(() => add("messages", { messages })));
+    const tasks = new Batcher<Task>(MAX_BATCH, (batch) => {
+      for (const task of batch) void add("tasks", { task, together: batch.length > 1 });
+      return undefined;
+    });
     const peer: Peer = {
       ...registration,
       send: (message) => void outbox.add(message),
-      addTask: (task) => void add("tasks", { task }),
+      addTask: (task) => void tasks.add(task),
     };
     this.#options.known.add(id);
     // Set first, since `onPeer` may already send.
