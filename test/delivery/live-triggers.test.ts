@@ -201,8 +201,8 @@ describe("a live trigger", () => {
     const reader = await read(client, { ...LOW, query: "SELECT v FROM n" });
     const store = new Database(join(dataDir, "store.sqlite"));
     onTestFinished(() => void store.close());
-    store.exec(`PRAGMA busy_timeout = 5000;
-      CREATE TRIGGER refuse BEFORE INSERT ON triggerware_deltas BEGIN SELECT RAISE(ABORT, 'refused'); END`);
+    const exec = (sql) => eventually(() => store.exec(sql));
+    await exec("CREATE TRIGGER refuse BEFORE INSERT ON triggerware_deltas BEGIN SELECT RAISE(ABORT, 'refused'); END");
     await client.insert("n", [[-1]]);
     await eventually(async () => expect((await listing()).lastError).toMatch(/refused/));
     for (const v of [0, 1, 2])
@@ -211,7 +211,7 @@ describe("a live trigger", () => {
         Array.from({ length: 40_000 }, (_, at) => [at * 3 + v]),
       );
     await client.applyChanges([{ table: "n", op: "delete", row: [-1] }]);
-    store.exec("DROP TRIGGER refuse");
+    await exec("DROP TRIGGER refuse");
     await eventually(() => {
       const rows = new Set(reader.deltas.flatMap(({ added }) => added.flat()));
       for (const [v] of reader.deltas.flatMap(({ deleted }) => deleted)) expect(rows.delete(v)).toBe(true);
