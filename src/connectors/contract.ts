@@ -102,7 +102,7 @@ export interface Source {
   /** The most scans that one query runs at a time for the values of required columns. Default: 8. */
   readonly concurrency?: number;
   /** The most keys of a join that one request takes. Default: 5,000. */
-  readonly keysARequest?: number | undefined;
+  readonly maxKeysPerRequest?: number | undefined;
   readonly cache?: CachePolicy | undefined;
   listTables(signal: AbortSignal): Promise<readonly TableName[]>;
   /**

@@ -39,7 +39,7 @@ export interface RunOptions {
 }
 
 /** A bound statement's columns and parameters. If some parameter's type is unknown, there may be no columns. */
-export interface Shape {
+export interface StatementDescription {
   readonly columns: readonly Readonly<{ name: string; structure: Structure }>[];
   readonly parameters: ReadonlyMap<string, SqlType | undefined>;
 }
@@ -115,7 +115,7 @@ export class Database {
   }
 
   /** Binds a statement without running it. */
-  describe(sql: string, signal: AbortSignal = NEVER): Promise<Shape> {
+  describe(sql: string, signal: AbortSignal = NEVER): Promise<StatementDescription> {
     return this.#withConnection(signal, async (connection) => {
       await this.#provideMacros(sql);
       const statement = await connection.prepare(sql);

@@ -1,5 +1,5 @@
 import { isLosslessNumber, isSafeNumber, LosslessNumber, parse } from "lossless-json";
-import { Unreadable } from "../connectors/files/file-table.js";
+import { UnreadableFile } from "../connectors/files/file-table.js";
 import { RecordSplitter } from "../connectors/files/text/records.js";
 import { messageOf } from "../protocol/errors.js";
 import type { Convert, RowReader } from "./ingest/row-reader.js";
@@ -8,7 +8,7 @@ import type { Row } from "./values/index.js";
 import { ELEMENT_BYTES, reserveParse } from "./values/json-text.js";
 
 /** The formats in which `insert` accepts rows. Exactly one is given. */
-export interface RowForms {
+export interface RowInput {
   readonly rows?: unknown;
   readonly columns?: unknown;
   readonly json?: string | undefined;
@@ -23,7 +23,7 @@ const EXACT_CHARACTER_BYTES = 32;
 const QUOTED_EMPTY = "\ud800";
 
 /** The first row has the number `first`. */
-export function readRows({ rows, columns, json, csv }: RowForms, reader: RowReader, first: number): Row[] {
+export function readRows({ rows, columns, json, csv }: RowInput, reader: RowReader, first: number): Row[] {
   if (columns !== undefined) return fromColumns(columns, reader, first);
   if (csv !== undefined) return fromCsv(withoutBom(csv), reader, first);
   const given = json === undefined ? rows : parseRows(withoutBom(json), reader, first);
@@ -73,7 +73,7 @@ function fromCsv(text: string, reader: RowReader, first: number): Row[] {
       else positions = reader.positions(cells.map((name) => name.trim()));
     }
   } catch (error) {
-    if (!(error instanceof Unreadable)) throw error;
+    if (!(error instanceof UnreadableFile)) throw error;
     throw reader.error(positions && first + rows.length, undefined, `${error.place}: ${error.message}`);
   }
   return rows;

@@ -22,14 +22,14 @@ export class Uploads {
   }
 
   /** Removes and returns an upload. The caller stores it again, so a part that fails discards the earlier parts. */
-  take(id: number | undefined): Upload | undefined {
+  remove(id: number | undefined): Upload | undefined {
     const upload = this.#uploads.get(id);
     this.#uploads.delete(id);
     if (upload) this.#pipeline.memoryUsers.delete(upload);
     return upload;
   }
 
-  keep(id: number, source: Source, earlier: Upload | undefined, rows: readonly Row[]): void {
+  store(id: number, source: Source, earlier: Upload | undefined, rows: readonly Row[]): void {
     if (this.#closed) return;
     if (this.#uploads.size >= MAX_UPLOADS) {
       throw new RpcError(ErrorCode.limit, `this connection has ${MAX_UPLOADS} unfinished uploads, the most it may`);
@@ -43,6 +43,6 @@ export class Uploads {
 
   close(): void {
     this.#closed = true;
-    for (const id of this.#uploads.keys()) this.take(id);
+    for (const id of this.#uploads.keys()) this.remove(id);
   }
 }

@@ -4,7 +4,7 @@ import type { ConsumerPolicy } from "../feed/consumers/consumer.js";
 import type { Views } from "../live/views/views.js";
 import { ErrorCode, RpcError } from "../protocol/errors.js";
 import type { DurableState } from "../service/context.js";
-import type { Place } from "../store/store.js";
+import type { StoreLocation } from "../store/store.js";
 import { Vault } from "../store/vault.js";
 import type { OpenTriggers } from "../triggers/open.js";
 import type { PollExecutor } from "../triggers/polls/executor.js";
@@ -29,7 +29,7 @@ export type DurableFigures = Readonly<Record<keyof typeof NO_TRIGGERS | "servers
 /** What outlives a connection, and the server itself. */
 export interface Durable extends DurableState {
   /** Where workers find the store. */
-  readonly place: Place;
+  readonly place: StoreLocation;
   /** Empty while a temporary store has not been needed. */
   readonly storeId: string;
   figures(): DurableFigures;
@@ -114,7 +114,7 @@ export async function openDurable(options: DurableOptions): Promise<Durable> {
     transientBaseline: async (reportInitial) => (await opening()).transientBaseline(reportInitial),
     figures: () => ({ ...(opened?.triggers.figures() ?? NO_TRIGGERS), servers: opened?.servers() ?? 1 }),
     async check(signal) {
-      if (opened) await untilAborted(opened.store.trigger(""), signal);
+      if (opened) await untilAborted(opened.store.triggerByName(""), signal);
     },
     start() {
       phase = "running";

@@ -6,7 +6,7 @@ import type { Views } from "../live/views/views.js";
 import { messageOf } from "../protocol/errors.js";
 import type { Dependencies } from "../service/context.js";
 import { RunningQueries } from "../service/running.js";
-import { claimDataDir } from "../store/data-dir.js";
+import { lockDataDir } from "../store/data-dir.js";
 import { type Clock, systemClock } from "../util/clock.js";
 import { Scheduler } from "../workers/scheduler.js";
 import { type Configuration, configure, type ServerOptions } from "./config/configure.js";
@@ -18,7 +18,7 @@ import { createLog, logProcessEvents, warnTo } from "./log.js";
 import { loadKinds, openEngine } from "./open-engine.js";
 import { Monitor } from "./operations/monitor.js";
 import { serveServerHttp } from "./operations/server-http.js";
-import { Releases } from "./releases.js";
+import { DisposerStack } from "./releases.js";
 import { listen } from "./rpc/listener.js";
 
 export type { ServerOptions };
@@ -60,20 +60,20 @@ export async function launch(options: ServerOptions, launchOptions: LaunchOption
   const log = createLog(logLevel);
   if (launchOptions.ownsProcess) logProcessEvents(log);
   let state: Monitor | "starting" | "stopping" = "starting";
-  const releases = new Releases(log);
+  const disposers = new DisposerStack(log);
   const close = () => {
     state = "stopping";
-    return releases.run();
+    return disposers.dispose();
   };
 
   try {
     const http = launchOptions.embed ? undefined : await serveServerHttp(settings, log, () => state);
-    if (http) releases.add(http.close);
+    if (http) disposers.defer(http.close);
     const dataDir = await openDataDir(settings.dataDir);
-    if (!settings.dataDir) releases.add(() => rm(dataDir, { recursive: true, force: true, maxRetries: 3 }));
-    else releases.add(await claimDataDir(dataDir));
+    if (!settings.dataDir) disposers.defer(() => rm(dataDir, { recursive: true, force: true, maxRetries: 3 }));
+    else disposers.defer(await lockDataDir(dataDir));
     const engine = await openEngine(configuration, dataDir, [...ownKinds, ...loadedKinds], log);
-    releases.add(() => engine.close());
+    disposers.defer(() => engine.close());
     const clock = launchOptions.clock ?? systemClock;
     const workers =
       (settings.scheduler ?? "embedded") === "embedded"
@@ -85,7 +85,7 @@ export async function launch(options: ServerOptions, launchOptions: LaunchOption
             logLevel,
             log,
           });
-    if (workers) releases.add(() => workers.close());
+    if (workers) disposers.defer(() => workers.close());
     const scheduler = new Scheduler({ engine, clock, parallelism: settings.parallelism, workers });
     const { webhookHosts = [], onlyConfiguredConnectors = false } = settings;
     const consumerPolicy = { webhookHosts, onlyConfiguredConnectors, files: engine.connectors.files };
@@ -100,12 +100,12 @@ export async function launch(options: ServerOptions, launchOptions: LaunchOption
       clock,
       ...scheduling,
     });
-    releases.add(durable.close);
+    disposers.defer(durable.close);
     await workers?.start(durable);
     const live = await Live.open({ ...settings, engine, consumerPolicy, clock, warn: warnTo(log) });
-    releases.add(() => live.close());
+    disposers.defer(() => live.close());
     // Live triggers stop before the views that they follow.
-    releases.add(durable.close);
+    disposers.defer(durable.close);
     const running = new RunningQueries();
     const monitor = new Monitor({
       engine,
@@ -118,7 +118,7 @@ export async function launch(options: ServerOptions, launchOptions: LaunchOption
     const deps = { engine, live, durable, executor: scheduler, running, monitor, limits, clock, log };
     const listener = await serve(deps, settings);
     monitor.connections = listener.connections;
-    releases.add(listener.close);
+    disposers.defer(listener.close);
     durable.start();
     state = monitor;
     return { host: listener.host, port: listener.port, httpPort: http?.port, close, [Symbol.asyncDispose]: close };

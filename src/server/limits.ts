@@ -12,6 +12,6 @@ export function limitsOf(settings: Settings): Limits {
     querySeconds: settings.maxQueryTime ?? LIMITS.querySeconds,
     idleResultSeconds: settings.idleResultTimeout ?? LIMITS.idleResultSeconds,
     slowReaderSeconds: settings.slowReaderTimeout ?? LIMITS.slowReaderSeconds,
-    shortestPeriodSeconds: settings.minPeriod ?? LIMITS.shortestPeriodSeconds,
+    minPeriodSeconds: settings.minPeriod ?? LIMITS.minPeriodSeconds,
   };
 }

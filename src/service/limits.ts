@@ -16,7 +16,7 @@ export const LIMITS = {
   querySeconds: 3600,
   idleResultSeconds: 3600,
   slowReaderSeconds: 300,
-  shortestPeriodSeconds: 0.1,
+  minPeriodSeconds: 0.1,
 };
 
 export type Limits = Readonly<typeof LIMITS>;

@@ -57,7 +57,7 @@ export class LiveQueries {
     const { live, limits } = this.#session.deps;
     const { schedule } = request;
     return this.#session.run(context, async (signal) => {
-      checkPeriods(schedule, limits.shortestPeriodSeconds);
+      checkPeriods(schedule, limits.minPeriodSeconds);
       const polled = schedule.periodsMs.length + schedule.calendars.length > 0;
       const { query, ...windows } = withoutEmitClause(request.query);
       const bound = await this.#session.bind({ ...request, query }, "watched", signal);
@@ -128,11 +128,11 @@ export class LiveQueries {
     const append = (changes: readonly Change[], time: Date, initial: boolean) =>
       buffer.push({ seq: ++seq, time, initial, parts: () => partsOf(changes, view.output.codec) }, changes);
     await view.listen({
-      started(rows, { time }) {
+      onStart(rows, { time }) {
         if (reportInitial !== "none") append(reportInitial === "with delta" ? rows : [], time, true);
       },
-      changed: (changes, { time }) => append(changes, time, false),
-      failed: (error, { time }) => buffer.push({ time, error }, []),
+      onChange: (changes, { time }) => append(changes, time, false),
+      onError: (error, { time }) => buffer.push({ time, error }, []),
     });
     context.afterReply(() => {
       afterReply = (action) => action();

@@ -57,7 +57,7 @@ export class PolledQueries {
   async create(request: PollRequest, context: Context): Promise<{ handle: number; columns: readonly ResultColumn[] }> {
     const { clock, log, executor, durable, running, limits } = this.#session.deps;
     const { schedule, reportInitial, reportUnchanged, timelimit, inputs = [], parameterTypes } = request;
-    checkPeriods(schedule, limits.shortestPeriodSeconds);
+    checkPeriods(schedule, limits.minPeriodSeconds);
     const { binding, bound, stored } = await this.#session.run(context, async (signal) => {
       const statement = await this.#session.prepare(request, "watched", signal);
       const bound = await statement.bind(inputs, signal);
@@ -94,7 +94,7 @@ export class PolledQueries {
     const { durable, limits } = this.#session.deps;
     const { name } = request;
     authorize(context, "register-trigger", "create a durable trigger or attach to one");
-    if ("query" in request) checkPeriods(parseSchedule(request.settings.schedule), limits.shortestPeriodSeconds);
+    if ("query" in request) checkPeriods(parseSchedule(request.settings.schedule), limits.minPeriodSeconds);
     return this.#withTriggers(context, async (triggers, signal) => {
       const trigger = await ("query" in request ? triggers.register(request, signal) : triggers.find(name, signal));
       if ("id" in request && request.id !== undefined && request.id !== trigger.id) {

@@ -106,9 +106,9 @@ export class Subscriptions {
     const listen = (found: readonly ResultColumn[]) => {
       columns = found;
       return {
-        changed: (delta: readonly Change[], commit: Commit) =>
+        onChange: (delta: readonly Change[], commit: Commit) =>
           this.#matched({ subscription, columns, added: delta.filter(({ weight }) => weight > 0) }, commit),
-        failed: (error: RpcError) => this.#failed(subscription, error, false),
+        onError: (error: RpcError) => this.#failed(subscription, error, false),
       };
     };
     this.#openBuffer(subscription);

@@ -1,5 +1,5 @@
 import type { SourceRequest } from "../live/objects/source.js";
-import { type RowForms, readRows } from "../live/row-forms.js";
+import { type RowInput, readRows } from "../live/row-forms.js";
 import { Uploads } from "../live/uploads.js";
 import type { TableChange, Write } from "../live/writes.js";
 import { ErrorCode, RpcError } from "../protocol/errors.js";
@@ -11,7 +11,7 @@ import type { Session } from "./session.js";
 
 const FORMS = ["rows", "columns", "json", "csv"] as const;
 
-export interface InsertRequest extends RowForms {
+export interface InsertRequest extends RowInput {
   readonly table: string;
   /** Names an insert that comes in several requests, of which all but the last say `more`. */
   readonly upload?: number | undefined;
@@ -45,7 +45,7 @@ export class Writes {
     const { writes } = this.#live;
     const { table, upload, more } = request;
     return this.#inOrder("insert", context, () => {
-      const earlier = this.#uploads.take(upload);
+      const earlier = this.#uploads.remove(upload);
       if (FORMS.filter((form) => request[form] !== undefined).length !== 1 || (more && upload === undefined)) {
         const problem = 'insert takes one of "rows", "columns", "json" and "csv", and "more" only with "upload"';
         throw new RpcError(ErrorCode.invalidParams, problem);
@@ -56,7 +56,7 @@ export class Writes {
       }
       const read = () => readRows(request, source.reader, (earlier?.rows.length ?? 0) + 1);
       if (!more) return () => writes.insert(source, () => earlier?.rows.concat(read()) ?? read());
-      this.#uploads.keep(upload as number, source, earlier, read());
+      this.#uploads.store(upload as number, source, earlier, read());
       return async () => 0;
     });
   }

@@ -19,7 +19,7 @@ export async function createPrivateFile(path: string, text = ""): Promise<void> 
  * Locks the data directory for this server, and clears what a killed one left there. Returns the function that unlocks it.
  * The lock is the operating system's, taken through SQLite, so it ends with the process however that ends.
  */
-export async function claimDataDir(dataDir: string): Promise<() => Promise<void>> {
+export async function lockDataDir(dataDir: string): Promise<() => Promise<void>> {
   const { default: Sqlite } = await import("libsql");
   const path = join(dataDir, "lock");
   await createPrivateFile(path).catch((error: unknown) => {

@@ -3,13 +3,13 @@ import { describeDiskError, ErrorCode, messageOf, RpcError } from "../protocol/e
 import type { Database, DatabaseKind } from "./format.js";
 
 /** One connection, held by one user at a time. If it is lost, every later statement fails. */
-export interface Lease {
+export interface PooledConnection {
   query(sql: string, parameters: readonly unknown[]): Promise<unknown[]>;
   release(): void;
 }
 
 /** A connection outside the pools. */
-export interface DedicatedConnection extends Pick<Lease, "query"> {
+export interface DedicatedConnection extends Pick<PooledConnection, "query"> {
   close(): void;
 }
 
@@ -25,7 +25,7 @@ export interface Backend {
   /** The statements that start a transaction whose commit is durable. */
   readonly begin: string;
   /** Connections to `read` never wait for a transaction, and run short statements only. */
-  lease(use: "read" | "write"): Promise<Lease>;
+  acquire(use: "read" | "write"): Promise<PooledConnection>;
   /** Present only if servers can share the store. `onMessage` gets the channel's notifications until `onLost`. */
   listen?(channel: string, onMessage: (text: string) => void, onLost: () => void): Promise<DedicatedConnection>;
   /** Statements that are still running fail. Never throws. */
@@ -48,7 +48,7 @@ export function connect(backend: Backend, use: "read" | "write"): Database {
   const driver: Driver = {
     async init() {},
     async destroy() {},
-    acquireConnection: async () => adapt(await backend.lease(use).catch(fail), fail),
+    acquireConnection: async () => adapt(await backend.acquire(use).catch(fail), fail),
     releaseConnection: async (connection) => (connection as KyselyConnection).release(),
     beginTransaction: (connection) => run(connection, backend.begin),
     commitTransaction: (connection) => run(connection, "COMMIT"),
@@ -58,9 +58,9 @@ export function connect(backend: Backend, use: "read" | "write"): Database {
   return new Kysely({ dialect: { ...backend.dialect, createDriver: () => driver } });
 }
 
-type KyselyConnection = DatabaseConnection & Pick<Lease, "release">;
+type KyselyConnection = DatabaseConnection & Pick<PooledConnection, "release">;
 
-function adapt(pooled: Lease, fail: (error: unknown) => never): KyselyConnection {
+function adapt(pooled: PooledConnection, fail: (error: unknown) => never): KyselyConnection {
   const executeQuery = async <R>({ sql, parameters }: CompiledQuery): Promise<QueryResult<R>> => ({
     rows: (await pooled.query(sql, parameters).catch(fail)) as R[],
   });

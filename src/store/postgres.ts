@@ -6,7 +6,7 @@ import { parsePostgresUrl, showHosts } from "../address/postgres.js";
 import { connectPostgres } from "../address/postgres-connect.js";
 import { ErrorCode, messageOf, RpcError } from "../protocol/errors.js";
 import { Semaphore } from "../util/semaphore.js";
-import { type Backend, type Lease, WRITER_NAME } from "./driver.js";
+import { type Backend, type PooledConnection, WRITER_NAME } from "./driver.js";
 
 const POOL_SIZE = 4;
 const CONNECT_TIMEOUT_MS = 10_000;
@@ -52,7 +52,7 @@ export async function openPostgres(url: string): Promise<Backend> {
       createIntrospector: (database) => new PostgresIntrospector(database),
     },
     begin: BEGIN,
-    lease: (use) => pools[use].acquire(),
+    acquire: (use) => pools[use].acquire(),
     async listen(channel, onMessage, onLost) {
       const client = await connect("read");
       const close = () => void client.end().catch(() => {});
@@ -91,7 +91,7 @@ class Pool {
     this.#connect = connect;
   }
 
-  acquire(): Promise<Lease> {
+  acquire(): Promise<PooledConnection> {
     return new Promise((resolve, reject) => {
       const checkOut = async () => {
         const client = await this.#idleOrNew();
@@ -139,7 +139,7 @@ class Pool {
 }
 
 /** A connection is not used again after any failure. Closing it is what rolls its transaction back. */
-function pooled(client: pg.Client, release: (failed: boolean) => void): Lease {
+function pooled(client: pg.Client, release: (failed: boolean) => void): PooledConnection {
   let failure: unknown;
   let timer: NodeJS.Timeout | undefined;
   let keepalive: Promise<unknown> | undefined;

@@ -31,7 +31,7 @@ type Listen = NonNullable<Backend["listen"]>;
 export interface Member {
   readonly id: string;
   /** The id of its data directory. */
-  readonly home: string;
+  readonly dataDirId: string;
   /** The server counts as gone once it has been silent for this long. */
   readonly timeoutMs: number;
 }
@@ -107,7 +107,7 @@ export class ServerRegistry {
   async assign(transaction: Database, triggers: readonly { number: number; name: string }[]): Promise<void> {
     const numbers = triggers.map(({ number }) => number);
     await sql`insert into triggerware_duties (owner, keeper, home)
-      select unnest(${numbers}::bigint[]), ${this.#lockedId()}, ${this.member.home}`.execute(transaction);
+      select unnest(${numbers}::bigint[]), ${this.#lockedId()}, ${this.member.dataDirId}`.execute(transaction);
     const events = triggers.map(({ name }): StoreEvent => ({ kind: "trigger", name }));
     await this.publish(transaction, events);
   }
@@ -119,7 +119,7 @@ export class ServerRegistry {
         where owner = any(${numbers}::bigint[]) and keeper is null and exists ${this.#lockedId()}
         for no key update skip locked
       ), claimed as (
-        update triggerware_duties set keeper = ${this.member.id}, home = ${this.member.home}
+        update triggerware_duties set keeper = ${this.member.id}, home = ${this.member.dataDirId}
         where owner in (select owner from free) returning owner
       )
       update triggerware_triggers set epoch = epoch + 1 where number in (select owner from claimed)`;

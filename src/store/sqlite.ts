@@ -8,7 +8,7 @@ import { Backoff } from "../util/backoff.js";
 import { entryPath } from "../util/entry.js";
 import { Semaphore } from "../util/semaphore.js";
 import { createPrivateFile } from "./data-dir.js";
-import type { Backend, Lease } from "./driver.js";
+import type { Backend, PooledConnection } from "./driver.js";
 import type { Reply, Request } from "./sqlite-thread.js";
 
 const BEGIN = "BEGIN IMMEDIATE";
@@ -74,7 +74,7 @@ export async function openSqlite(path: string): Promise<Backend> {
   const writers = new Semaphore(1);
   let thread = new Thread(path);
   let closed = false;
-  const leaseOf = (use: Request["use"], release: () => void): Lease => {
+  const leaseOf = (use: Request["use"], release: () => void): PooledConnection => {
     if (thread.ended && !closed) thread = new Thread(path);
     const held = thread;
     return { query: (sql, parameters) => (sql === BEGIN ? held.begin() : held.query(use, sql, parameters)), release };
@@ -88,7 +88,7 @@ export async function openSqlite(path: string): Promise<Backend> {
       createIntrospector: (database) => new SqliteIntrospector(database),
     },
     begin: BEGIN,
-    lease: (use) =>
+    acquire: (use) =>
       new Promise((resolve, reject) => {
         if (use === "read") resolve(leaseOf(use, () => {}));
         else writers.use(() => new Promise<void>((release) => resolve(leaseOf(use, release)))).catch(reject);

@@ -23,7 +23,7 @@ const CLOSE_TIMEOUT_MS = 2000;
 const MAX_KEYS = 5000;
 const MAX_ROWS = 200;
 
-export type Place = Readonly<{ url: string } | { file: string }>;
+export type StoreLocation = Readonly<{ url: string } | { file: string }>;
 
 /**
  * The durable state of triggers and connectors. Each write is one transaction, and one that fails may still have been
@@ -34,7 +34,7 @@ export class Store {
   /** The same in every process that opens the store. A copy in another PostgreSQL database has a different id. */
   readonly id: string;
   /** Present in a server whose store can be shared with others. */
-  readonly roster: ServerRegistry | undefined;
+  readonly registry: ServerRegistry | undefined;
   readonly #backend: Backend;
   readonly #reader: Session;
   readonly #writer: Database;
@@ -59,14 +59,14 @@ export class Store {
 
   private constructor(id: string, backend: Backend, reader: Session, writer: Database) {
     this.id = id;
-    this.roster = reader.registry;
+    this.registry = reader.registry;
     this.#backend = backend;
     this.#reader = reader;
     this.#writer = writer;
   }
 
   /** Creates the store, or migrates it to the newest format. A server passes `member`, and a worker does not. */
-  static async open(place: Place, member?: Member): Promise<Store> {
+  static async open(place: StoreLocation, member?: Member): Promise<Store> {
     const backend =
       "url" in place
         ? await (await import("./postgres.js")).openPostgres(place.url)
@@ -95,21 +95,21 @@ export class Store {
   }
 
   /** Gives the connector names that clients have overridden back to the configuration. */
-  async endOverrides(): Promise<void> {
+  async clearOverrides(): Promise<void> {
     if (await connectors.hasOverrides(this.#reader)) await this.#write(connectors.clearOverrides);
   }
 
   /** The names of the durable triggers, oldest first. */
-  names(): Promise<string[]> {
+  triggerNames(): Promise<string[]> {
     return triggers.readNames(this.#reader);
   }
 
   /** Calls in one turn of the event loop share a statement. */
-  trigger(name: string): Promise<NamedTrigger | undefined> {
+  triggerByName(name: string): Promise<NamedTrigger | undefined> {
     return this.#byName.add(name);
   }
 
-  numbered(number: number): Promise<StoredTrigger> {
+  triggerByNumber(number: number): Promise<StoredTrigger> {
     return triggers.readByNumber(this.#reader, number);
   }
 
@@ -121,7 +121,7 @@ export class Store {
   }
 
   /** The servers that have transient baselines. */
-  hosts(): Promise<string[]> {
+  transientHosts(): Promise<string[]> {
     return triggers.readHosts(this.#reader);
   }
 
@@ -157,7 +157,7 @@ export class Store {
   dropTrigger(number: number): Promise<void> {
     return this.#write(async (transaction) => {
       const { name } = await triggers.removeOne(transaction, number);
-      await this.roster?.publish(transaction.database, [{ kind: "trigger", name }]);
+      await this.registry?.publish(transaction.database, [{ kind: "trigger", name }]);
     });
   }
 
@@ -182,7 +182,7 @@ export class Store {
   }
 
   /** Throws `StaleBaseline` at the end if the rows were not all those of `version`. */
-  async *baseline(number: number, version: number): AsyncGenerator<StoredRow[]> {
+  async *readBaseline(number: number, version: number): AsyncGenerator<StoredRow[]> {
     yield* readBaseline(this.#reader.database, number);
     if ((await this.pollState(number)).version !== version) throw new StaleBaseline();
   }
@@ -196,7 +196,7 @@ export class Store {
   }
 
   /** The first delta after `seq`, if there is one. It is marked as sent before anyone sees it. */
-  async takeDelta(number: number, seq: number): Promise<StoredDelta | undefined> {
+  async dispatchDelta(number: number, seq: number): Promise<StoredDelta | undefined> {
     return (await this.#groupCommit.write({ kind: "dispatch", number, seq })).delta;
   }
 
@@ -210,7 +210,7 @@ export class Store {
     await this.#groupCommit.write({ kind: "discard", number, seq });
   }
 
-  deltaRows(delta: StoredDelta): AsyncIterable<DeltaPart> {
+  readDelta(delta: StoredDelta): AsyncIterable<DeltaPart> {
     return readDelta(this.#reader.database, delta);
   }
 

@@ -18,7 +18,7 @@ export interface Lease {
   /** The server that runs its schedule and delivers to its consumer. */
   readonly owner: "here" | "elsewhere" | "nobody";
   /** The id of the data directory of its last owner, if it has had one. */
-  readonly home: string | null;
+  readonly dataDirId: string | null;
   /** Counts the clients that have attached, on any server. */
   readonly attachments: number;
 }
@@ -49,11 +49,11 @@ export async function readByName(session: Session, names: readonly string[]) {
     .where(isAnyOf(session, "name", names));
   const byName = (triggers: NamedTrigger[]) => new Map(triggers.map((trigger) => [trigger.name, trigger]));
   if (!registry) {
-    return byName((await named.execute()).map((row) => ({ ...row, owner: "here", home: null, attachments: 0 })));
+    return byName((await named.execute()).map((row) => ({ ...row, owner: "here", dataDirId: null, attachments: 0 })));
   }
   const leased = named.innerJoin("triggerware_duties", "owner", "number").select(["keeper", "home", "attachments"]);
   const ownerOf = (id: string | null) => (id === null ? "nobody" : id === registry.member.id ? "here" : "elsewhere");
-  return byName((await leased.execute()).map((row) => ({ ...row, owner: ownerOf(row.keeper), home: row.home })));
+  return byName((await leased.execute()).map((row) => ({ ...row, owner: ownerOf(row.keeper), dataDirId: row.home })));
 }
 
 export function readByNumber({ database }: Session, number: number): Promise<StoredTrigger> {

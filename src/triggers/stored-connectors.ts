@@ -1,7 +1,7 @@
 import { isDeepStrictEqual } from "node:util";
-import { soundsSecret } from "../connectors/kit/secrets.js";
+import { isSecretName } from "../connectors/kit/secrets.js";
 import type { ActiveConnectors } from "../engine/connectors/active-connectors.js";
-import { briefly } from "../engine/connectors/opening.js";
+import { waitAtStartup } from "../engine/connectors/opening.js";
 import { messageOf } from "../protocol/errors.js";
 import type { StoredConnector } from "../store/connectors.js";
 import type { Store } from "../store/store.js";
@@ -50,11 +50,11 @@ export class StoredConnectors {
 
   /** An activation that cannot be restored gets a warning, and stays stored until it is replaced or deactivated. */
   async restore(): Promise<void> {
-    await briefly(Promise.all(await this.#mutex.use(() => this.#load())));
+    await waitAtStartup(Promise.all(await this.#mutex.use(() => this.#load())));
   }
 
   /** Reloads, unless `activations`, the store's count of changes, is the one last loaded. It waits for no source. */
-  async follow(activations: number): Promise<void> {
+  async reloadIfChanged(activations: number): Promise<void> {
     if (activations === this.#loadedVersion) return;
     await this.#mutex.use(async () => activations === this.#loadedVersion || this.#load());
   }
@@ -190,5 +190,5 @@ export class StoredConnectors {
 
 function hasSecrets(value: unknown, redact: (text: string) => string): boolean {
   if (typeof value !== "object" || value === null) return redact(String(value)) !== String(value);
-  return Object.entries(value).some(([member, item]) => soundsSecret(member) || hasSecrets(item, redact));
+  return Object.entries(value).some(([member, item]) => isSecretName(member) || hasSecrets(item, redact));
 }

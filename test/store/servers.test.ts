@@ -157,7 +157,7 @@ describePostgres("servers that share a store", () => {
       ).length > 0;
     /** A worker's commit, which stops in its transaction. */
     const commit = async (meanwhile) => {
-      const { number, epoch, version } = await worker.trigger("t");
+      const { number, epoch, version } = await worker.triggerByName("t");
       async function* changes() {
         await meanwhile();
         yield { added: ["[2]"], deleted: [] };
@@ -294,7 +294,7 @@ describePostgres("servers that share a store", () => {
     }
     const counts = async () => [await count("triggers"), await count("baseline_rows"), await count("delta_rows")];
     await until(async () => (await count("triggers")) < 2);
-    expect([await store.hosts(), await counts(), await living.list()]).toEqual([[host], [1, 1, 1], []]);
+    expect([await store.transientHosts(), await counts(), await living.list()]).toEqual([[host], [1, 1, 1], []]);
     await living.close();
     expect([await counts(), await count("servers")]).toEqual([[0, 0, 0], 1]);
   });

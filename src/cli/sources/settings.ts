@@ -1,9 +1,9 @@
 import { unescape as percentDecode } from "node:querystring";
-import { reading } from "../../connectors/files/settings.js";
+import { readSettings } from "../../connectors/files/settings.js";
 import { UsageError } from "../usage.js";
 import { splitSettings } from "./path.js";
 
-const READING_KEYS = Object.keys(reading).join("|");
+const READING_KEYS = Object.keys(readSettings).join("|");
 /** A table's name may have points, so it ends at the first that a setting's name follows. */
 const OF_TABLE = new RegExp(`^tables\\.(.+?)\\.((?:${READING_KEYS})(?:\\..*)?|[^.]+)$`, "s");
 const VALUE = `(?:\\[?"(?!(?:${READING_KEYS})")([^"]+)"|(\\d+|true))`;

@@ -1,7 +1,7 @@
 import type { Query } from "../../plan/plan.js";
 import { endsWithin } from "../../util/abort.js";
 import type { Batch, Column, TableName } from "../contract.js";
-import type { Declined, Found } from "../lookup.js";
+import type { LookupRefusal, LookupRows } from "../lookup.js";
 import type { ColumnStatistics } from "../statistics.js";
 import type { Hashing } from "./checksums/hashing.js";
 import type { DatabaseTable, Dialect } from "./sql/dialect.js";
@@ -29,13 +29,13 @@ export interface Connection {
 export type Samples = ReadonlyMap<string, Omit<ColumnStatistics, "indexed">>;
 
 /** Runs a lookup, and leaves no transaction open. It is safe to repeat on another connection. */
-export type ConnectionLookup<C> = (connection: C, values: readonly string[]) => Promise<Found | Declined>;
+export type ConnectionLookup<C> = (connection: C, values: readonly string[]) => Promise<LookupRows | LookupRefusal>;
 
 /** What differs between databases, apart from their SQL. */
 export interface Driver<C extends Connection> {
   readonly dialect: Dialect;
-  /** As `Source.keysARequest`. */
-  readonly keysARequest?: number;
+  /** As `Source.maxKeysPerRequest`. */
+  readonly maxKeysPerRequest?: number;
   connect(): Promise<C>;
   prepare?(query: Query, dialect: Dialect): ConnectionLookup<C> | undefined;
   listTables(connection: C): Promise<readonly TableName[]>;

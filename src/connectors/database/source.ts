@@ -73,7 +73,7 @@ export async function openDatabase<C extends Connection>(
     });
   return {
     cache: limits.cache,
-    keysARequest: driver.keysARequest,
+    maxKeysPerRequest: driver.maxKeysPerRequest,
     listTables: (signal) => pool.use((connection) => driver.listTables(connection), signal),
     describe: (name, signal, keep) => pool.use((connection) => driver.describe(connection, name, keep), signal),
     statistics: cachedStatistics(async (table, signal) =>

@@ -28,7 +28,7 @@ export type Format = (input: Input, signal: AbortSignal) => Promise<FileTable>;
 export type Unit = "line" | "row";
 
 /** Something wrong in a file. The caller prefixes the message with the file's name. */
-export class Unreadable extends Error {
+export class UnreadableFile extends Error {
   override readonly name = "Unreadable";
   /** Such as `line 7, column "price"`. */
   readonly place: string | undefined;
@@ -50,9 +50,9 @@ export function indexOfColumn(columns: readonly Readonly<{ name: string }>[], na
   return exact >= 0 ? exact : columns.findIndex((column) => column.name.toLowerCase() === name.toLowerCase());
 }
 
-export function missingColumn(name: string, columns: readonly Readonly<{ name: string }>[]): Unreadable {
+export function missingColumn(name: string, columns: readonly Readonly<{ name: string }>[]): UnreadableFile {
   const names = columns.map((column) => column.name).join(", ");
-  return new Unreadable(`the column ${excerpt(name)} is gone; the columns are now ${names}`);
+  return new UnreadableFile(`the column ${excerpt(name)} is gone; the columns are now ${names}`);
 }
 
 /** Memoizes `compute` by key. A failure is not kept, since it may be one caller's abort. */

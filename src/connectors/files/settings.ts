@@ -23,7 +23,7 @@ const typeName = z.string().transform((name, context) => {
 });
 
 /** The settings that say how to read a file. `tables` overrides them for one file or sheet. */
-export const reading = {
+export const readSettings = {
   encoding: setting.text({ description: "The encoding of text with no byte-order mark, such as windows-1250 or gbk." }),
   delimiter: setting.text({ description: 'The one character between fields, or "tab". Default: detected.' }),
   quote: setting.choice(["double", "single", "none"], { description: "The quotes around fields. Default: double." }),
@@ -58,7 +58,7 @@ export const reading = {
 
 export const filesSettings = {
   path: setting.text({ description: "A file or a folder, under a files root.", required: true }),
-  ...reading,
+  ...readSettings,
   tables: setting.json(z.record(z.string(), z.record(z.string(), z.unknown())), {
     description: "The settings from encoding to verbatim for single tables, by table name or file name.",
   }),
@@ -68,7 +68,7 @@ export const filesSettings = {
 const TAB = /^(?:tab|\\t)$/i;
 
 export type FilesSettings = SettingValues<typeof filesSettings>;
-export type ReadOptions = SettingValues<typeof reading>;
+export type ReadOptions = SettingValues<typeof readSettings>;
 
 /** Checks the settings, and returns the options for a table known by `names`, of which later ones count for more. */
 export function readOptions(
@@ -85,7 +85,7 @@ export function readOptions(
   const problems = problemsOf(values);
   const overrides = new Map<string, object>();
   for (const [name, given] of Object.entries(values.tables ?? {})) {
-    const own = parseSettings(reading, given);
+    const own = parseSettings(readSettings, given);
     problems.push(...[...own.problems, ...problemsOf(own.values)].map((problem) => `in "tables.${name}", ${problem}`));
     overrides.set(name.toLowerCase(), own.values);
   }

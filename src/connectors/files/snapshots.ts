@@ -6,7 +6,7 @@ import { LRUCache } from "lru-cache";
 import { Semaphore } from "../../util/semaphore.js";
 import { confine } from "../confine.js";
 import type { SourceContext } from "../contract.js";
-import { type FileTable, Unreadable } from "./file-table.js";
+import { type FileTable, UnreadableFile } from "./file-table.js";
 import type { FileKind } from "./listing.js";
 import type { ReadOptions } from "./settings.js";
 import { QuietPeriod, type Version, versionOf } from "./version.js";
@@ -124,7 +124,9 @@ export class Snapshots {
       }
       const now = performance.now();
       if (now > deadline && version.id !== seen?.id) {
-        throw new Unreadable('the file keeps changing; write it under another name and rename it, or lower "settle"');
+        throw new UnreadableFile(
+          'the file keeps changing; write it under another name and rename it, or lower "settle"',
+        );
       }
       // A file that is rewritten over and over is not one slow write, so only growth extends the grace period.
       if (graceUntil === undefined || version.size > (seen?.size ?? 0)) graceUntil = now + graceMs;
@@ -153,7 +155,7 @@ export class Snapshots {
   }
 
   async #load(target: Target, original: string, version: Version, reusable: boolean, signal: AbortSignal) {
-    if (version.size === 0) throw new Unreadable("the file is empty (0 bytes)");
+    if (version.size === 0) throw new UnreadableFile("the file is empty (0 bytes)");
     const dir = await mkdtemp(join(this.#context.scratchDir, "table-"));
     let count = 0;
     const scratchFile = () => join(dir, String(++count));
@@ -186,7 +188,7 @@ const keyOf = ({ path, sheet }: Pick<Target, "path" | "sheet">) => JSON.stringif
 
 async function assertUnchanged(path: string, version: Version): Promise<void> {
   const now = await versionOf(path).catch(() => undefined);
-  if (now?.id !== version.id) throw new Unreadable("the file changed while it was being read");
+  if (now?.id !== version.id) throw new UnreadableFile("the file changed while it was being read");
 }
 
 function looksTruncated(version: Version, before: Version): boolean {

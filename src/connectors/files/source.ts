@@ -5,7 +5,7 @@ import { messageOf } from "../../protocol/errors.js";
 import { confine } from "../confine.js";
 import type { Column, Reader, Source, SourceContext, Table, TableName } from "../contract.js";
 import { SettingsError } from "../settings.js";
-import { indexOfColumn, Unreadable } from "./file-table.js";
+import { indexOfColumn, UnreadableFile } from "./file-table.js";
 import { EXTENSIONS, type FileTableName, kindOf, Listing } from "./listing.js";
 import { type FilesSettings, readOptions } from "./settings.js";
 import { type Lease, Snapshots } from "./snapshots.js";
@@ -20,7 +20,7 @@ export async function openFiles(settings: FilesSettings, context: SourceContext)
 
   const acquire = async ({ file, sheet, name, aliases = [] }: FileTableName, signal: AbortSignal) => {
     const kind = kindOf(file);
-    if (!kind) throw new Unreadable("it is of no known format");
+    if (!kind) throw new UnreadableFile("it is of no known format");
     const stem = basename(file, extname(file));
     const options = optionsFor([stem, file, ...[name, ...aliases].filter((each) => each !== stem && each !== file)]);
     return snapshots.acquire({ ...kind, path: listing.pathOf(file), sheet, options }, signal);
@@ -105,7 +105,7 @@ async function withFileName<T>(name: FileTableName, work: () => Promise<T>): Pro
   try {
     return await work();
   } catch (error) {
-    const place = error instanceof Unreadable && error.place ? `, ${error.place}` : "";
+    const place = error instanceof UnreadableFile && error.place ? `, ${error.place}` : "";
     const message = messageOf(error).split(/\n\s*\n/)[0];
     throw new Error(`${labelOf(name)}${place}: ${message}`, { cause: error });
   }

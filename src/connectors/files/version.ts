@@ -1,7 +1,7 @@
 import { constants } from "node:fs";
 import { open } from "node:fs/promises";
 import { tickMsOf } from "../confine.js";
-import { Unreadable } from "./file-table.js";
+import { UnreadableFile } from "./file-table.js";
 
 /** A file's state, from its metadata and last bytes. */
 export interface Version {
@@ -20,7 +20,7 @@ export async function versionOf(path: string): Promise<Version> {
   const file = await open(path, constants.O_RDONLY | constants.O_NONBLOCK);
   try {
     const info = await file.stat({ bigint: true });
-    if (!info.isFile()) throw new Unreadable("it is not a regular file");
+    if (!info.isFile()) throw new UnreadableFile("it is not a regular file");
     const size = Number(info.size);
     const { buffer } = await file.read(Buffer.alloc(2), 0, 2, Math.max(0, size - 2));
     return {

@@ -9,7 +9,7 @@ import type { Source } from "../contract.js";
 import { cellWriter } from "./cells.js";
 import { type Cells, type Read, tableProblems } from "./check-table.js";
 import { type ResolvedSettings, resolveSettings } from "./resolve-settings.js";
-import { soundsSecret } from "./secrets.js";
+import { isSecretName } from "./secrets.js";
 import type { TableDefinition } from "./table.js";
 
 const MAX_ROWS = 100_000;
@@ -44,7 +44,7 @@ function declarationProblems({ description, settings }: Connector): string[] {
   const problems = description ? [] : ["it has no description"];
   for (const [key, declared] of Object.entries(settings)) {
     if (!declared.description) problems.push(`the setting "${key}" has no description`);
-    if (declared.type === "text" && soundsSecret(key) && declared.secret === undefined) {
+    if (declared.type === "text" && isSecretName(key) && declared.secret === undefined) {
       problems.push(`the setting "${key}" looks like a secret: give it secret: true, or false if it is not`);
     }
   }

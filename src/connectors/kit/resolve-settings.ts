@@ -1,6 +1,6 @@
 import { isDeepStrictEqual } from "node:util";
 import { isAddress, parseSettings, type Setting, type Settings, SettingsError } from "../settings.js";
-import { redactor, secretsInUrl, soundsSecret } from "./secrets.js";
+import { isSecretName, redactor, secretsInUrl } from "./secrets.js";
 
 type Values = Readonly<Record<string, unknown>>;
 
@@ -95,7 +95,7 @@ export function resolveSettings(
       reported.add(key);
     } else {
       given.set(key, value);
-      const hidden = declared.get(key)?.secret ? variables.filter(soundsLikeNoAddress) : variables.filter(soundsSecret);
+      const hidden = declared.get(key)?.secret ? variables.filter(soundsLikeNoAddress) : variables.filter(isSecretName);
       secrets.push(...hidden.map((variable) => env[variable] ?? ""));
     }
   }
@@ -126,7 +126,7 @@ function soundsLikeNoAddress(variable: string): boolean {
 }
 
 /** The problems of configured settings that are not in use yet, so that a client or a variable may still complete them. */
-export function dormantProblems(settings: Settings, configured: Values): string[] {
+export function inactiveProblems(settings: Settings, configured: Values): string[] {
   const known = present(configured).filter(([key, value]) => !(key in settings) || !expand(value, {}).variables.length);
   const redact = redactor(known.flatMap(([key, value]) => secretsIn(value, settings[key])));
   return parseSettings(settings, Object.fromEntries(known), () => undefined).problems.map(redact);

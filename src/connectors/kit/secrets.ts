@@ -7,7 +7,7 @@ const MIN_EMBEDDED_LENGTH = 6;
 const PIECE = 128;
 
 /** Whether a variable, member or query parameter of this name is likely to hold a secret. */
-export function soundsSecret(name: string): boolean {
+export function isSecretName(name: string): boolean {
   return /pass|pwd|secret|token(?!_?ur[li])|credential|authorization|cookie|signature|key$/i.test(name);
 }
 
@@ -20,7 +20,7 @@ export function secretsInUrl(text: string): string[] {
   // Only "&" ends a value for certain. To some readers ";", "?" or "#" does too.
   const parameters = rest.split("&").flatMap((part) =>
     [...part.matchAll(/(?:^|[?;])([^=?;]*)=/g)]
-      .filter(([, name = ""]) => soundsSecret(percentDecode(name)))
+      .filter(([, name = ""]) => isSecretName(percentDecode(name)))
       .map((found) => part.slice(found.index + found[0].length))
       .flatMap((value) => [value, value.split(/[?;]/, 1)[0], value.split("#", 1)[0]]),
   );

@@ -23,7 +23,7 @@ export async function openPostgres(settings: PostgresSettings, context: SourceCo
     {
       dialect: postgresDialect(server),
       // For many keys it reads the whole table, and would do so again for each request.
-      keysARequest: 50_000,
+      maxKeysPerRequest: 50_000,
       connect,
       prepare: prepareLookup,
       listTables: (connection) => catalog.listTables(connection),

@@ -1,5 +1,5 @@
 import { randomInt } from "node:crypto";
-import type { Shape } from "../../duckdb/database.js";
+import type { StatementDescription } from "../../duckdb/database.js";
 import { quoteName } from "../../duckdb/quote.js";
 import type { SqlType } from "../../protocol/sql-types.js";
 import { tokenize } from "../../sql/tokens.js";
@@ -68,7 +68,7 @@ export interface BoundQuery {
   readonly template: Template;
   /** One for each slot of the template. */
   readonly tables: readonly FoundTable[];
-  readonly columns: Shape["columns"];
+  readonly columns: StatementDescription["columns"];
   /** Whether the query may compare text by a collation. */
   readonly collated: boolean;
   readonly readsClock: boolean;

@@ -1,4 +1,4 @@
-import type { Database, Shape } from "../../duckdb/database.js";
+import type { Database, StatementDescription } from "../../duckdb/database.js";
 import { DuckDbError } from "../../duckdb/error.js";
 import { ErrorCode, RpcError } from "../../protocol/errors.js";
 import { type SqlType, TIMESTAMPTZ } from "../../protocol/sql-types.js";
@@ -27,10 +27,10 @@ export async function inferParameterTypes(
   query: ParsedQuery,
   names: readonly string[],
   hints: TypeHints | undefined,
-  describe: (parameter: (index: number) => string) => Promise<Shape>,
+  describe: (parameter: (index: number) => string) => Promise<StatementDescription>,
   binder: Database,
   signal: AbortSignal,
-): Promise<{ types: (SqlType | undefined)[]; shape: Shape }> {
+): Promise<{ types: (SqlType | undefined)[]; shape: StatementDescription }> {
   const types = await Promise.all(
     names.map((name, index) => hintedType(hintFor(hints, name, index), name, binder, signal)),
   );

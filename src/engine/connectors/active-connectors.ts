@@ -8,12 +8,12 @@ import { Backoff } from "../../util/backoff.js";
 import { nearest } from "../../util/nearest.js";
 import {
   type ActiveConnector,
-  briefly,
   type Dependencies,
   failureOf,
   type OpenConnector,
   openConnector,
   START_WAIT_MS,
+  waitAtStartup,
 } from "./opening.js";
 import { type ActivationRequest, ActivationRequests, checkName, connectorError, sameRequest } from "./requests.js";
 import { addTraffic, noTraffic, type TrafficReport } from "./traffic.js";
@@ -83,7 +83,7 @@ export class ActiveConnectors {
       const failed = await this.#attempt(entry).outcome;
       if (failed?.badSettings) problems.push(failed.error.message);
     });
-    await briefly(Promise.all(attempts));
+    await waitAtStartup(Promise.all(attempts));
     this.#startedAt = performance.now();
 
     if (problems.length > 0) {

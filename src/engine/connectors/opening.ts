@@ -148,7 +148,7 @@ export const START_WAIT_MS = 10_000;
  * Waits for `opening`, unless a source keeps it waiting. Only idle time counts, so that on a slow machine too the drivers
  * are loaded, and have judged their settings, before the start goes on.
  */
-export async function briefly(opening: Promise<unknown>): Promise<void> {
+export async function waitAtStartup(opening: Promise<unknown>): Promise<void> {
   let open = false;
   const opened = opening.then(() => {
     open = true;

@@ -1,6 +1,6 @@
 import { isDeepStrictEqual } from "node:util";
 import { type Connector, nameProblem } from "../../connectors/connector.js";
-import { dormantProblems, type ResolvedSettings, resolveSettings } from "../../connectors/kit/resolve-settings.js";
+import { inactiveProblems, type ResolvedSettings, resolveSettings } from "../../connectors/kit/resolve-settings.js";
 import { redactor } from "../../connectors/kit/secrets.js";
 import { SettingsError } from "../../connectors/settings.js";
 import { withoutWorkPaths } from "../../duckdb/work-paths.js";
@@ -101,7 +101,7 @@ export class ActivationRequests {
     const { type, active = true, ...settings } = asObject(name, data);
     if (typeof active !== "boolean") throw connectorError(name, '"active" must be true or false');
     const connector = this.#kind(name, type);
-    const problems = active ? [] : dormantProblems(connector.settings, settings);
+    const problems = active ? [] : inactiveProblems(connector.settings, settings);
     if (problems.length > 0) throw connectorError(name, new SettingsError(problems).message);
     this.#configured.set(name.toLowerCase(), { name, connector, settings });
     return active;

@@ -1,6 +1,6 @@
 import { type FileHandle, open, rm } from "node:fs/promises";
 import type { Batch } from "../../connectors/contract.js";
-import type { Shape } from "../../duckdb/database.js";
+import type { StatementDescription } from "../../duckdb/database.js";
 import type { Ids } from "../../plan/ids.js";
 import { memoize } from "../../plan/memoize.js";
 import type { Query } from "../../plan/plan.js";
@@ -27,7 +27,7 @@ export interface Relay {
 
 /** Undefined if the plan leaves anything for DuckDB to do. */
 export const relayOf = memoize(
-  ({ steps, local, outputs, ids }: RunPlan, shape: Shape["columns"]): Relay | undefined => {
+  ({ steps, local, outputs, ids }: RunPlan, shape: StatementDescription["columns"]): Relay | undefined => {
     const [step, another] = steps;
     if (step?.kind !== "query" || another || local !== step.leaf || !outputs) return undefined;
     const { active } = step;
@@ -44,7 +44,7 @@ export function transcoderFor(
   active: ActiveConnector,
   { outputs }: Query,
   ids: Ids,
-  shape: Shape["columns"],
+  shape: StatementDescription["columns"],
 ): Transcoder | undefined {
   const columns = outputs.flatMap((output, at) => {
     const structure = shape[at]?.structure;

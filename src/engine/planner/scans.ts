@@ -139,7 +139,7 @@ export function keyRequests(step: Step, operand: Expr, keys: readonly Constant[]
     return step.active.source.translate?.(narrowedQuery(step, condition)).ok ? "exact" : "unsupported";
   };
   // Long keys may be too much text for the largest request.
-  const sizes = new Set([step.active.source.keysARequest ?? KEYS_PER_REQUEST, KEYS_PER_REQUEST]);
+  const sizes = new Set([step.active.source.maxKeysPerRequest ?? KEYS_PER_REQUEST, KEYS_PER_REQUEST]);
   for (const size of keys.length <= MAX_SINGLE_KEYS ? [KEYS_PER_REQUEST, 1] : sizes) {
     const conditions = Array.from({ length: Math.ceil(keys.length / size) }, (_, at) => {
       const [only, ...more] = keys.slice(at * size, (at + 1) * size) as [Constant, ...Constant[]];

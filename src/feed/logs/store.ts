@@ -101,10 +101,10 @@ export class StoreLog implements DeltaLog {
   }
 
   async #readAfter(seq: number, signal: AbortSignal): Promise<Delta[]> {
-    const head = await untilAborted(this.#store.takeDelta(this.#number, seq), signal);
+    const head = await untilAborted(this.#store.dispatchDelta(this.#number, seq), signal);
     if (!head) return [];
     this.#sent = Math.max(this.#sent, head.seq);
-    const parts = (signal: AbortSignal) => abortable(this.#store.deltaRows(head), signal);
+    const parts = (signal: AbortSignal) => abortable(this.#store.readDelta(head), signal);
     return [{ seq: head.seq, time: new Date(head.polled_at), initial: head.initial === 1, parts }];
   }
 }

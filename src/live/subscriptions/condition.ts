@@ -49,7 +49,7 @@ export async function watchCondition(
   const view = await deps.views.create(strategy, {}, signal);
   view.label = "a subscription";
   await view.start(signal);
-  await view.listen({ started() {}, ...listener }).catch((error: unknown) => {
+  await view.listen({ onStart() {}, ...listener }).catch((error: unknown) => {
     view.close();
     throw error;
   });

@@ -17,7 +17,7 @@ const MAX_RESULT_BYTES = Math.round((64 << 20) * Math.min(1, 2 * HEAP_SHARE));
 /** The in-memory table for one of the plan's tables, and whether its past state is read. */
 export type Input = Readonly<{ table: MemoryTable; past: boolean }>;
 
-export type MatchListener = Pick<ViewListener, "changed" | "failed">;
+export type MatchListener = Pick<ViewListener, "onChange" | "onError">;
 
 /**
  * Follows a condition F(present, past) over two states of its tables. A transaction from `old` to `new` matches
@@ -158,12 +158,12 @@ export class Transition implements Dependent {
   }
 
   #notify(txn: Transaction, matches: readonly Change[]): void {
-    if (matches.length > 0) txn.onPublished((commit) => this.#listener.changed(matches, commit));
+    if (matches.length > 0) txn.onPublished((commit) => this.#listener.onChange(matches, commit));
   }
 
   #fail(txn: Transaction, cause: unknown): void {
     const isNamed = cause instanceof RpcError && cause.code !== ErrorCode.invalidQuery;
     const error = isNamed ? cause : new RpcError(ErrorCode.stream, messageOf(cause));
-    if (!this.#life.signal.aborted) txn.onPublished((commit) => this.#listener.failed(error, commit));
+    if (!this.#life.signal.aborted) txn.onPublished((commit) => this.#listener.onError(error, commit));
   }
 }

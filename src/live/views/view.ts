@@ -21,10 +21,10 @@ const CHECK_EVERY_BYTES = 1 << 20;
 /** Each call comes once its transaction is durable, in the order of the transactions. */
 export interface ViewListener {
   /** The result that the later changes apply to. */
-  started(rows: readonly Change[], commit: Commit): void;
+  onStart(rows: readonly Change[], commit: Commit): void;
   /** `delta` is never empty. After `failed`, it has all that has changed since the last call. */
-  changed(delta: readonly Change[], commit: Commit): void;
-  failed(error: RpcError, commit: Commit): void;
+  onChange(delta: readonly Change[], commit: Commit): void;
+  onError(error: RpcError, commit: Commit): void;
   /** A failure is over, whether or not the result has changed. */
   onRecover?(): void;
 }
@@ -163,8 +163,8 @@ export class View implements Dependent {
       if (!this.#keepsResult) txn.merge(this.output, difference(this.output, []));
       txn.onPublished((commit) => {
         this.#listeners.add(listener);
-        listener.started(rows, commit);
-        if (failure) listener.failed(failure, commit);
+        listener.onStart(rows, commit);
+        if (failure) listener.onError(failure, commit);
       });
     });
     return () => void this.#listeners.delete(listener);
@@ -193,7 +193,7 @@ export class View implements Dependent {
       if (this.#options.stream) this.#dirty = true;
       else if (!error) this.#notify(txn, (listener) => listener.onRecover?.());
       else if (error.message !== this.#pollFailure?.message) {
-        this.#notify(txn, (listener, commit) => listener.failed(error, commit));
+        this.#notify(txn, (listener, commit) => listener.onError(error, commit));
       }
       this.#pollFailure = releaseFrames(error);
     };
@@ -289,7 +289,7 @@ export class View implements Dependent {
 
     const delta = this.#keepsResult ? txn.changesOf(output) : rows;
     this.#pipeline.meter.emitted += countRows(delta);
-    if (delta.length > 0) this.#notify(txn, (listener, commit) => listener.changed(delta, commit));
+    if (delta.length > 0) this.#notify(txn, (listener, commit) => listener.onChange(delta, commit));
   }
 
   /** Throws unless the state as it is and the result with these changes fit the memory. */
@@ -335,7 +335,7 @@ export class View implements Dependent {
     if (this.#options.stream) this.#pipeline.settings.warn(error.message, { stream: output.name });
     output.failure = releaseFrames(error);
     txn.statusChanged.add(output);
-    this.#notify(txn, (listener, commit) => listener.failed(error, commit));
+    this.#notify(txn, (listener, commit) => listener.onError(error, commit));
   }
 
   /** Whether a failed view skips this transaction, and retries later. */

@@ -4,7 +4,7 @@ import { configure, workerConfiguration } from "../config/configure.js";
 import type { Settings } from "../config/settings.js";
 import { createLog, logProcessEvents } from "../log.js";
 import { serveWorkerHttp } from "../operations/worker-http.js";
-import { Releases } from "../releases.js";
+import { DisposerStack } from "../releases.js";
 import { openWorker, type Worker } from "./open-worker.js";
 import { queueOptionsOf } from "./server-workers.js";
 
@@ -19,7 +19,7 @@ export async function launchWorker(given: Settings, name: string, slots: number)
   const configuration = { ...own, settings: { ...own.settings, dataDir: configured.settings.dataDir } };
   const log = createLog(configured.settings.logLevel ?? "info").child({ worker: name });
   logProcessEvents(log);
-  const releases = new Releases(log);
+  const disposers = new DisposerStack(log);
   let parts: { worker: Worker; queue: QueueWorker } | undefined;
   let stopping = false;
   try {
@@ -34,22 +34,22 @@ export async function launchWorker(given: Settings, name: string, slots: number)
         return { ...worker.stats(), slots, freeSlots: queue.freeSlots, traffic: worker.engine.connectors.status() };
       },
     });
-    if (http) releases.add(() => http.close());
+    if (http) disposers.defer(() => http.close());
     const worker = await openWorker(configuration, { log, parentDir: given.dataDir ?? tmpdir() });
-    releases.add(() => worker.close());
+    disposers.defer(() => worker.close());
     const queue = new QueueWorker(worker, { ...queueOptionsOf(configured.settings, worker.storeId, log), name, slots });
-    releases.add(() => queue.close());
+    disposers.defer(() => queue.close());
     await queue.start();
     parts = { worker, queue };
     return {
       [Symbol.asyncDispose]() {
         stopping = true;
         log.info({ tasks: slots - queue.freeSlots }, "stopping once the running tasks have ended");
-        return releases.run();
+        return disposers.dispose();
       },
     };
   } catch (error) {
-    await releases.run();
+    await disposers.dispose();
     throw error;
   }
 }

@@ -3,7 +3,7 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import type { Engine } from "../../engine/engine.js";
 import { messageOf } from "../../protocol/errors.js";
-import type { Place } from "../../store/store.js";
+import type { StoreLocation } from "../../store/store.js";
 import { StoredPolls } from "../../triggers/polls/stored-polls.js";
 import { systemClock } from "../../util/clock.js";
 import { Runner } from "../../workers/runner.js";
@@ -11,7 +11,7 @@ import type { TaskRunner } from "../../workers/transport.js";
 import type { WorkerConfiguration } from "../config/configure.js";
 import { errorForClient, type Log, warnTo } from "../log.js";
 import { loadKinds, openEngine } from "../open-engine.js";
-import { Releases } from "../releases.js";
+import { DisposerStack } from "../releases.js";
 
 /** An engine and a way into the store. It runs as many tasks as it is given, so its transport counts the slots. */
 export interface Worker extends TaskRunner {
@@ -26,7 +26,7 @@ export interface Worker extends TaskRunner {
 export interface WorkerOptions {
   readonly log: Log;
   /** Default: the setting `store`. */
-  readonly place?: Place | undefined;
+  readonly place?: StoreLocation | undefined;
   /** The key that a server without `store-key` has made. */
   readonly keyFile?: string | undefined;
   /** Where it makes its temporary folder. Default: the data directory, if there is one. */
@@ -38,12 +38,12 @@ export async function openWorker(configuration: WorkerConfiguration, options: Wo
   const { store, storeKey, dataDir } = configuration.settings;
   const { log, keyFile, place = sharedStore(store), parentDir = dataDir ?? tmpdir() } = options;
   const kinds = await loadKinds(configuration);
-  const releases = new Releases(log);
+  const disposers = new DisposerStack(log);
   try {
     const folder = await makeFolder(parentDir);
-    releases.add(() => rm(folder, { recursive: true, force: true, maxRetries: 3 }));
+    disposers.defer(() => rm(folder, { recursive: true, force: true, maxRetries: 3 }));
     const engine = await openEngine(configuration, folder, kinds, log);
-    releases.add(() => engine.close());
+    disposers.defer(() => engine.close());
     const polls = await StoredPolls.open({
       engine,
       place,
@@ -54,7 +54,7 @@ export async function openWorker(configuration: WorkerConfiguration, options: Wo
       forClient: (error) => errorForClient(error, log),
     });
     const runner = new Runner(engine, polls);
-    releases.add(() => {
+    disposers.defer(() => {
       runner.stop();
       return polls.close();
     });
@@ -64,15 +64,15 @@ export async function openWorker(configuration: WorkerConfiguration, options: Wo
       run: (task, answer) => runner.run(task, answer),
       onNotice: (notice) => runner.onNotice(notice),
       stats: () => runner.stats(),
-      close: releases.run,
+      close: disposers.dispose,
     };
   } catch (error) {
-    await releases.run();
+    await disposers.dispose();
     throw error;
   }
 }
 
-function sharedStore(url: string | undefined): Place {
+function sharedStore(url: string | undefined): StoreLocation {
   if (url && /^postgres(ql)?:\/\//i.test(url)) return { url };
   throw new Error("a worker needs the store of its servers, as a postgres:// URL (store)");
 }

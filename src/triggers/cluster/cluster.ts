@@ -57,7 +57,7 @@ export class Cluster implements Peers, TriggerObserver {
   }
 
   /** The ids of the peers that are alive. */
-  get others(): string[] {
+  get peerIds(): string[] {
     return this.#membership.peers.flatMap(({ id, gone }) => (gone ? [] : id));
   }
 
@@ -67,18 +67,18 @@ export class Cluster implements Peers, TriggerObserver {
     await this.#membership.join();
     await this.#removeDeadPeers();
     [this.#reloadedGaps, this.#mustReload] = [this.#gaps, false];
-    await this.ask("greet");
+    await this.request("greet");
   }
 
   /** Claims the triggers that have no owner, now and from now on. */
-  async begin(): Promise<void> {
+  async start(): Promise<void> {
     this.#startedAt = performance.now();
     await this.#reconcile();
   }
 
   /** Never rejects, and waits only briefly for a server that does not answer. */
-  ask(request: Request): Promise<void> {
-    return this.#messenger.request(request, this.others);
+  request(request: Request): Promise<void> {
+    return this.#messenger.request(request, this.peerIds);
   }
 
   /** Stop the triggers first. Peers claim them at once. */
@@ -128,7 +128,7 @@ export class Cluster implements Peers, TriggerObserver {
   }
 
   async #collectReportsOnce(): Promise<void> {
-    await Promise.all([this.ask("report"), this.#local?.triggers.refreshAll()]);
+    await Promise.all([this.request("report"), this.#local?.triggers.refreshAll()]);
     this.#reports = (await this.#registry.peerReports()).map((text) => JSON.parse(text) as Report);
   }
 
@@ -187,7 +187,7 @@ export class Cluster implements Peers, TriggerObserver {
       this.#mustReload = true;
       this.#orphans.reset();
     }
-    this.#messenger.expectOnly(this.others);
+    this.#messenger.expectOnly(this.peerIds);
     if (this.#startedAt === undefined) return;
     this.#setDelivering(this.#reloadedGaps === this.#gaps);
     this.#messenger.flush();

@@ -10,7 +10,7 @@ import type { Trigger } from "../durable/trigger.js";
 const TEMPORARY = "temporary ";
 
 /** The id of a data directory, which is generated at its first use. The caller holds the directory's lock. */
-export async function homeOf(dataDir: string | undefined): Promise<string> {
+export async function dataDirIdOf(dataDir: string | undefined): Promise<string> {
   if (!dataDir) return TEMPORARY + randomUUID();
   const path = join(dataDir, "server.id");
   const found = await readFile(path, "utf8").catch((error: NodeJS.ErrnoException) => {
@@ -31,9 +31,9 @@ export type ServerAge = "new and alone" | "new" | "old";
  */
 export function mayClaim(engine: Engine, member: Member, age: ServerAge, { binding, state }: Trigger): boolean {
   if (state.undeclared) return false;
-  if (!binding || state.home === member.home) return true;
+  if (!binding || state.dataDirId === member.dataDirId) return true;
   if (readsPushedSources(engine, binding))
-    return age === "new and alone" && (state.home?.startsWith(TEMPORARY) ?? true);
+    return age === "new and alone" && (state.dataDirId?.startsWith(TEMPORARY) ?? true);
   return age !== "old" || !readsCachedTables(engine, binding);
 }
 
@@ -69,7 +69,7 @@ export class OrphanCollector {
   }
 
   async #scan(servers: readonly string[]): Promise<void> {
-    const hosts = (await this.#store.hosts()).filter((host) => !servers.includes(host));
+    const hosts = (await this.#store.transientHosts()).filter((host) => !servers.includes(host));
     const gone = hosts.filter((host) => this.#absent.has(host));
     this.#absent = new Set(hosts);
     for (const host of gone) await this.#store.dropTransients(host);

@@ -232,7 +232,7 @@ export class Trigger implements Attachable, Pollable {
 
   /** Ends the earlier attachments on other servers. */
   async takeOver(): Promise<void> {
-    const { roster } = this.#deps.store;
+    const { registry: roster } = this.#deps.store;
     const attachment = this.#attachment;
     let rank: number | undefined;
     try {

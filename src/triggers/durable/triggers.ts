@@ -166,7 +166,7 @@ export class Triggers {
   /** The trigger that the store has under this name. Another server may have changed it, or a write that seemed to fail. */
   refresh(name: string): Promise<Trigger | undefined> {
     return this.#reads.use(name, async () => {
-      const stored = await this.#deps.store.trigger(name);
+      const stored = await this.#deps.store.triggerByName(name);
       const known = this.#triggers.get(name);
       if (stored && stored.number === known?.number) return this.#apply(stored, known);
       if (known) this.#remove(known, stored ? "replaced" : "dropped");
@@ -175,7 +175,7 @@ export class Triggers {
   }
 
   async refreshAll(): Promise<void> {
-    const names = [...new Set([...(await this.#deps.store.names()), ...this.#triggers.keys()])];
+    const names = [...new Set([...(await this.#deps.store.triggerNames()), ...this.#triggers.keys()])];
     for (let at = 0; at < names.length; at += READ_BATCH) {
       await Promise.all(names.slice(at, at + READ_BATCH).map((name) => this.refresh(name)));
     }
@@ -207,7 +207,7 @@ export class Triggers {
   }
 
   async #apply(stored: NamedTrigger, known: Trigger | undefined): Promise<Trigger> {
-    const { name, owner, home, attachments } = stored;
+    const { name, owner, dataDirId, attachments } = stored;
     const settings = parseJson(stored.settings) as TriggerSettings;
     const last = known && this.#destinations.get(known);
     const read =
@@ -218,7 +218,7 @@ export class Triggers {
     const declared = settings.configured ? this.#declared.get(name) : undefined;
     const isDeclared = declared !== undefined && sameQuery(declared.query, parseJson(stored.query) as TriggerQuery);
     const state = {
-      ...{ settings, owner, home, attachments },
+      ...{ settings, owner, dataDirId, attachments },
       destination: isDeclared ? declared.destination : read.destination,
       paused: stored.paused === 1,
       undeclared: settings.configured && !isDeclared,
@@ -267,7 +267,7 @@ export class Triggers {
 
   /** At a client's request, this server claims even a trigger that it would leave to another. */
   async #claim({ number, state }: Trigger): Promise<void> {
-    if (state.owner === "nobody") await this.#deps.store.roster?.claim([number]);
+    if (state.owner === "nobody") await this.#deps.store.registry?.claim([number]);
   }
 
   #isFull(): boolean {

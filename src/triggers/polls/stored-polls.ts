@@ -1,6 +1,6 @@
 import { LRUCache } from "lru-cache";
 import { Superseded } from "../../store/errors.js";
-import { type Place, Store } from "../../store/store.js";
+import { Store, type StoreLocation } from "../../store/store.js";
 import { Vault } from "../../store/vault.js";
 import { linkedController } from "../../util/abort.js";
 import { Semaphore } from "../../util/semaphore.js";
@@ -12,7 +12,7 @@ import { MAX_RESTORES, StoredWatch, type WorkerContext } from "./stored-watch.js
 const MAX_BASELINES = 20_000;
 
 export interface StoredPollsOptions extends Pick<WorkerContext, "engine" | "clock" | "forClient"> {
-  readonly place: Place;
+  readonly place: StoreLocation;
   readonly storeKey: string | undefined;
   /** The key that a server without `storeKey` has made. */
   readonly keyFile?: string | undefined;

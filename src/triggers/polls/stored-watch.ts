@@ -116,9 +116,9 @@ export class StoredWatch {
   /** The query, once the engine has the connectors that the store says it should. */
   async #resolve(number: number, { activations }: PollState): Promise<ResolvedQuery> {
     const { store, engine, storedConnectors } = this.#context;
-    await storedConnectors?.follow(activations);
+    await storedConnectors?.reloadIfChanged(activations);
     if (!this.#resolved) {
-      const { query, binding } = await store.numbered(number);
+      const { query, binding } = await store.triggerByNumber(number);
       if (binding === null) throw new Superseded();
       this.#resolved = { query: parseJson(query) as TriggerQuery, binding: JSON.parse(binding) as Binding };
     }
@@ -144,7 +144,7 @@ export class StoredWatch {
   }
 
   async *#rows(number: number, version: number, signal: AbortSignal): AsyncGenerator<CountedRow[]> {
-    for await (const page of abortable(this.#context.store.baseline(number, version), signal)) {
+    for await (const page of abortable(this.#context.store.readBaseline(number, version), signal)) {
       yield page.map(({ json, copies }) => [json, copies]);
     }
   }

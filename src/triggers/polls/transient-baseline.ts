@@ -63,7 +63,7 @@ export class TransientBaseline {
       ...UNCHANGED,
       added: head.added,
       deleted: head.deleted,
-      parts: (signal) => abortable(store.deltaRows(head), signal),
+      parts: (signal) => abortable(store.readDelta(head), signal),
       commit: () => {
         this.#committed = head.seq;
       },

@@ -120,17 +120,17 @@ export class ViewWatch implements Watch {
     let result: readonly Change[] = [];
     this.#stopListening?.();
     this.#stopListening = await this.#view.listen({
-      started: (rows) => {
+      onStart: (rows) => {
         result = rows;
         [this.#pending, this.#pendingRows] = [[], 0];
       },
-      changed: (difference) => {
+      onChange: (difference) => {
         this.#pendingRows += difference.length;
         const count = this.#pending.push({ difference, since: performance.now() });
         if (count > 1 && this.#pendingRows > MAX_PENDING_ROWS) this.#mergePending();
         this.#onChange();
       },
-      failed: this.#onChange,
+      onError: this.#onChange,
       onRecover: this.#onChange,
     });
     return result;

@@ -1,6 +1,6 @@
 import { parse } from "lossless-json";
 import { messageOf } from "../../../protocol/errors.js";
-import { excerpt, Unreadable } from "../file-table.js";
+import { excerpt, UnreadableFile } from "../file-table.js";
 import { MAX_RECORD_LENGTH } from "../text/records.js";
 
 /** A number as it was written. */
@@ -69,20 +69,20 @@ export class JsonSplitter {
       else if (char === "{" || char === "[") open.depth++;
       else if (char === "}" || char === "]") ends = open.depth-- > 0;
       if (open.depth > MAX_DEPTH)
-        throw new Unreadable(`a record is nested more than ${MAX_DEPTH} deep`, `line ${open.line}`);
+        throw new UnreadableFile(`a record is nested more than ${MAX_DEPTH} deep`, `line ${open.line}`);
       if (ends && open.depth === 0) yield this.#close(piece.slice(from, at + 1));
     }
     if (!this.#open) return;
     this.#open.text += piece.slice(from);
     if (this.#open.text.length > MAX_RECORD_LENGTH)
-      throw new Unreadable("a record is longer than 64 MB", `line ${this.#open.line}`);
+      throw new UnreadableFile("a record is longer than 64 MB", `line ${this.#open.line}`);
   }
 
   *end(): Generator<{ line: number; value: Json }> {
-    if (this.#outer === "start") throw new Unreadable("it holds nothing but spaces");
+    if (this.#outer === "start") throw new UnreadableFile("it holds nothing but spaces");
     if (this.#open?.depth === 0 && !this.#open.inString && this.#outer === "values") yield this.#close("");
     if (this.#open || this.#outer === "element" || this.#outer === "comma") {
-      throw new Unreadable(
+      throw new UnreadableFile(
         "the JSON is never closed; the file may be cut short",
         `line ${this.#open?.line ?? this.#line}`,
       );
@@ -100,7 +100,7 @@ export class JsonSplitter {
     else if (outer === "element") this.#outer = "comma";
     else {
       const expected = outer === "comma" ? "a comma" : "the end of the file after the array";
-      throw new Unreadable(`invalid JSON: expected ${expected}, but found ${excerpt(char)}`, `line ${this.#line}`);
+      throw new UnreadableFile(`invalid JSON: expected ${expected}, but found ${excerpt(char)}`, `line ${this.#line}`);
     }
     return this.#outer === "comma";
   }
@@ -111,7 +111,7 @@ export class JsonSplitter {
     const text = this.#nullWords.length > 0 ? (first + last).replace(STRING_OR_SPECIAL, asNull) : first + last;
     this.#open = undefined;
     // The parser would make this key the object's prototype.
-    if (/"__proto__"\s*:/.test(text)) throw new Unreadable('the key "__proto__" cannot be read', `line ${line}`);
+    if (/"__proto__"\s*:/.test(text)) throw new UnreadableFile('the key "__proto__" cannot be read', `line ${line}`);
     try {
       return { line, value: parse(text, null, (digits) => new JsonNumber(digits)) as Json };
     } catch (error) {
@@ -122,7 +122,7 @@ export class JsonSplitter {
         ? `JSON has no ${special}; to read it as NULL, set "nulls" to ["${special}"]`
         : messageOf(error).replace(/ at position \d+/, "");
       const below = text.slice(0, position).split("\n").length - 1;
-      throw new Unreadable(
+      throw new UnreadableFile(
         `invalid JSON near ${excerpt(text.slice(Math.max(0, position - 20), position + 20))}: ${cause}`,
         `line ${line + below}`,
       );

@@ -1,6 +1,6 @@
 import { quoteText } from "../../../duckdb/quote.js";
 import { isNested, type SqlType } from "../../../protocol/sql-types.js";
-import { excerpt, type Format, Unreadable } from "../file-table.js";
+import { excerpt, type Format, UnreadableFile } from "../file-table.js";
 import { type SparseRow, writeCopy } from "../text/copy.js";
 import { bytesAt, textOf, toUtf8 } from "../text/encoding.js";
 import { type CellColumn, withoutNulls } from "../typing/cells.js";
@@ -29,7 +29,7 @@ export const readJson: Format = async (input, signal) => {
       const hasKeys = isObject(value) && !input.options.wholeRecords;
       ofObjects ??= hasKeys;
       if (ofObjects !== hasKeys)
-        throw new Unreadable(`some records are objects and some are not; ${READ_WHOLE}`, `line ${line}`);
+        throw new UnreadableFile(`some records are objects and some are not; ${READ_WHOLE}`, `line ${line}`);
       const cells: string[] = [];
       for (const [key, member] of hasKeys ? Object.entries(value) : [[SOLE_COLUMN, value] as const]) {
         const column = found.get(key) ?? { at: found.size, shape: new Shape() };
@@ -39,7 +39,7 @@ export const readJson: Format = async (input, signal) => {
         else if (member !== null) cells[column.at] = printJson(member);
       }
       if (found.size > MAX_COLUMNS)
-        throw new Unreadable(`the records have more than ${MAX_COLUMNS} keys; ${READ_WHOLE}`, `line ${line}`);
+        throw new UnreadableFile(`the records have more than ${MAX_COLUMNS} keys; ${READ_WHOLE}`, `line ${line}`);
       yield { line, cells };
     }
   }
@@ -79,7 +79,7 @@ export const readJson: Format = async (input, signal) => {
         const structure = isNested(type) ? await structureOf(type, signal) : undefined;
         const line = structure && shape.mismatch(structure);
         if (line === undefined) return structure && `from_json(${cell}, ${quoteText(JSON.stringify(type))})`;
-        throw new Unreadable(
+        throw new UnreadableFile(
           `the value does not fit the column's type, ${type}`,
           `line ${line}, column ${excerpt(name)}`,
         );

@@ -1,7 +1,15 @@
 import { quoteName, quoteText } from "../../../duckdb/quote.js";
 import { messageOf } from "../../../protocol/errors.js";
 import type { Column } from "../../contract.js";
-import { excerpt, type Format, type Input, indexOfColumn, memoizer, missingColumn, Unreadable } from "../file-table.js";
+import {
+  excerpt,
+  type Format,
+  type Input,
+  indexOfColumn,
+  memoizer,
+  missingColumn,
+  UnreadableFile,
+} from "../file-table.js";
 import { readWideDecimals } from "./parquet-decimals.js";
 
 export const readParquet: Format = async (input, signal) => {
@@ -10,9 +18,9 @@ export const readParquet: Format = async (input, signal) => {
   const shape = await database.describe(`FROM ${from}`, signal).catch((error: unknown) => {
     signal.throwIfAborted();
     const cause = messageOf(error);
-    if (/\bencrypted\b/i.test(cause)) throw new Unreadable("encrypted Parquet is not supported");
+    if (/\bencrypted\b/i.test(cause)) throw new UnreadableFile("encrypted Parquet is not supported");
     const isValid = /\b(?:unsupported|not supported|not implemented)\b/i.test(cause);
-    throw new Unreadable(
+    throw new UnreadableFile(
       `${isValid ? "it uses a part of Parquet that is not supported" : "it is cut short or is not Parquet"}: ${cause}`,
     );
   });
@@ -41,7 +49,10 @@ export const readParquet: Format = async (input, signal) => {
         const own = stored[indexOfColumn(stored, name)];
         if (!own) throw missingColumn(name, stored);
         if (own.unsupported)
-          throw new Unreadable(`${own.unsupported}, or leave the column out of the query`, `column ${excerpt(name)}`);
+          throw new UnreadableFile(
+            `${own.unsupported}, or leave the column out of the query`,
+            `column ${excerpt(name)}`,
+          );
         if (own.wide) {
           if (!joined.some((column) => column.name === name)) joined.push({ name, type });
           values.push(`decimals.${quoteName(name)}`);
@@ -57,7 +68,7 @@ export const readParquet: Format = async (input, signal) => {
             { signal },
           );
           if (!mismatch) return there;
-          throw new Unreadable(
+          throw new UnreadableFile(
             `${excerpt(String(mismatch[1]))} does not fit the column's type, ${type}`,
             `row ${mismatch[0]}, column ${excerpt(name)}`,
           );

@@ -1,4 +1,4 @@
-import { excerpt, Unreadable } from "../file-table.js";
+import { excerpt, UnreadableFile } from "../file-table.js";
 import type { ReadOptions } from "../settings.js";
 import { columnName, type Layout } from "../text/layout.js";
 import { cellOf, type Row } from "../text/records.js";
@@ -31,7 +31,7 @@ export function withMergedHeader(
     if (top >= header.line || bottom + 1 < header.line) continue;
     if (options.firstRow === undefined && head[0] && head[0].line <= bottom + 1) {
       const fix = `set "headerRow" to ${bottom + 1} for the lower names, or "firstRow" to ${bottom + 2} for the upper ones`;
-      throw new Unreadable(`merged cells make the header several rows high; ${fix}`, `row ${header.line}`);
+      throw new UnreadableFile(`merged cells make the header several rows high; ${fix}`, `row ${header.line}`);
     }
     if (names[left] === "") names[left] = columnName(rows.find(({ line }) => line === top + 1)?.cells[left] ?? "");
   }
@@ -57,7 +57,7 @@ export function repeatMerged(
       if (!row) continue;
       // An order's number belongs to each of its rows, but its total would be summed once for each.
       if (options.mergedCells === undefined && marksOf(value.trim()).length > 0) {
-        throw new Unreadable(
+        throw new UnreadableFile(
           `the number ${excerpt(value)} is merged over several rows; set "mergedCells" to "repeat" if each row has it, or to "once" if they share it`,
           `row ${first.line}, column ${excerpt(layout.names[left] || `column_${left + 1}`)}`,
         );

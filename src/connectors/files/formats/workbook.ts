@@ -2,7 +2,7 @@ import { Worker } from "node:worker_threads";
 import { onAbort } from "../../../util/abort.js";
 import { entryPath } from "../../../util/entry.js";
 import { Semaphore } from "../../../util/semaphore.js";
-import { excerpt, type Format, Unreadable } from "../file-table.js";
+import { excerpt, type Format, UnreadableFile } from "../file-table.js";
 import type { ReadOptions } from "../settings.js";
 import { copyTable } from "../text/copy.js";
 import { findLayout } from "../text/layout.js";
@@ -21,7 +21,7 @@ const DAY_MS = 86_400_000;
 export const readSheet: Format = async (input, signal) => {
   const { options } = input;
   const sheet = await readCells(input.path, input.sheet, signal);
-  if (!sheet) throw new Unreadable("the workbook no longer has this sheet");
+  if (!sheet) throw new UnreadableFile("the workbook no longer has this sheet");
   const width = sheet.rows.reduce(
     (most, row = []) => Math.max(most, row.findLastIndex((cell) => cell !== null) + 1),
     0,
@@ -37,7 +37,11 @@ export const readSheet: Format = async (input, signal) => {
     const message =
       formula &&
       `the formula ${excerpt(formula)} has no saved result; open the workbook and save it, or leave last rows out with "footerRows"`;
-    return { line: index + 1, cells: texts, fault: message ? new Unreadable(message, `row ${index + 1}`) : undefined };
+    return {
+      line: index + 1,
+      cells: texts,
+      fault: message ? new UnreadableFile(message, `row ${index + 1}`) : undefined,
+    };
   };
   const cells = withoutCovered(sheet);
   const rows = cells.flatMap((row = [], index) => (row.every((cell) => cell === null) ? [] : [rowAt(index, row)]));
@@ -119,7 +123,7 @@ function inWorker<T>(task: Task, signal: AbortSignal): Promise<T> {
         worker.on("error", (error: NodeJS.ErrnoException) => {
           const tooLarge = error.code === "ERR_WORKER_OUT_OF_MEMORY";
           const cause = tooLarge ? `it needs more than ${HEAP_MB} MB of memory; save it as CSV` : error.message;
-          reject(new Unreadable(`it cannot be read as an Excel workbook: ${cause}`));
+          reject(new UnreadableFile(`it cannot be read as an Excel workbook: ${cause}`));
         });
       });
     } finally {

@@ -1,6 +1,6 @@
 import { writeFile } from "node:fs/promises";
 import { quoteText } from "../../../duckdb/quote.js";
-import { excerpt, type Input, type Unit, Unreadable } from "../file-table.js";
+import { excerpt, type Input, type Unit, UnreadableFile } from "../file-table.js";
 import type { ReadOptions } from "../settings.js";
 import { type Layout, repeatsHeader } from "./layout.js";
 import { IF_QUOTES_ARE_TEXT, isEmptyRow, type Row, shown } from "./records.js";
@@ -75,14 +75,17 @@ export async function copyTable(
   const footer = findFooter(tail, layout, options);
   if (footer[0]) {
     const fix = `set "footerRows" to ${footer.length} to leave the footer out, or to 0 to keep it`;
-    throw new Unreadable(`${shown(footer[0])} looks like a note below the table; ${fix}`, `${unit} ${footer[0].line}`);
+    throw new UnreadableFile(
+      `${shown(footer[0])} looks like a note below the table; ${fix}`,
+      `${unit} ${footer[0].line}`,
+    );
   }
   const edges = new Set(suspectedTotals(tail, layout, options).map(({ line }) => line));
   if (edges.size === 0) return { from, names };
   const { rows: totals, ambiguous } = await findTotals(dataRows(read(), layout, unit, options), edges, layout.head);
   if (ambiguous) {
     const fix = 'set "totalsRow" to "keep", and leave totals out in the query';
-    throw new Unreadable(
+    throw new UnreadableFile(
       `the figures do not tell whether ${shown(ambiguous)} is totals or data; ${fix}`,
       `${unit} ${ambiguous.line}`,
     );
@@ -91,7 +94,10 @@ export async function copyTable(
   if (!last) return { from, names };
   if (options.totalsRow === "skip")
     return { from: `(FROM ${from} WHERE line NOT IN (${totals.map(({ line }) => line)}))`, names };
-  throw new Unreadable(`${shown(last)} looks like totals; set "totalsRow" to "skip" or "keep"`, `${unit} ${last.line}`);
+  throw new UnreadableFile(
+    `${shown(last)} looks like totals; set "totalsRow" to "skip" or "keep"`,
+    `${unit} ${last.line}`,
+  );
 }
 
 /** The rows between the header and the footer. One of another length is an error unless a setting says otherwise. */
@@ -123,12 +129,12 @@ async function* dataRows(
   for await (const rows of batches) yield kept(rows);
 }
 
-function wrongLength({ cells, line, quoted }: Row, named: number, unit: Unit): Unreadable {
+function wrongLength({ cells, line, quoted }: Row, named: number, unit: Unit): UnreadableFile {
   const found = `${cells.length} ${cells.length === 1 ? "field" : "fields"} where the header has ${named}`;
   const advice =
     cells.length < named
       ? 'the file may be cut short; if it is whole, set "shortRows" to "keep" or "skip", or leave a footer out with "footerRows"'
       : 'quote a value that holds the delimiter, check "delimiter" and "headerRow", or set "longRows" to "keep" or "skip"';
   const parts = [`${found}, starting with ${excerpt(cells[0] ?? "")}`, advice, ...(quoted ? [IF_QUOTES_ARE_TEXT] : [])];
-  return new Unreadable(parts.join("; "), `${unit} ${line}`);
+  return new UnreadableFile(parts.join("; "), `${unit} ${line}`);
 }

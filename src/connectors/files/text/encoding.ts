@@ -2,7 +2,7 @@ import { isAscii, isUtf8 } from "node:buffer";
 import { createReadStream } from "node:fs";
 import { open, writeFile } from "node:fs/promises";
 import iconv from "iconv-lite";
-import { excerpt, type Input, Unreadable } from "../file-table.js";
+import { excerpt, type Input, UnreadableFile } from "../file-table.js";
 import { countLines, MAX_RECORD_LENGTH } from "./records.js";
 
 const CHUNK_BYTES = 1 << 20;
@@ -44,7 +44,7 @@ type Utf8File = Readonly<{ path: string; ascii: boolean }>;
 export async function toUtf8({ path, options, scratchFile }: Input, signal: AbortSignal): Promise<Utf8File> {
   const start = (await bytesAt(path, 0, 4)).toString("hex");
   const [, binary] = BINARY_STARTS.find(([magic]) => start.startsWith(magic)) ?? [];
-  if (binary) throw new Unreadable(`it is ${binary}, not the text that its name promises`);
+  if (binary) throw new UnreadableFile(`it is ${binary}, not the text that its name promises`);
   const [, marked] = MARKS.find(([mark]) => start.startsWith(mark)) ?? [];
   const unmarked16 = /^(?!00)..00(?!00)..00/.test(start)
     ? "utf-16le"
@@ -82,7 +82,7 @@ export async function* wholeLines(path: string, signal: AbortSignal): AsyncGener
       rest = [];
     }
     rest.push(chunk.subarray(end));
-    if (rest.length * CHUNK_BYTES > MAX_RECORD_LENGTH) throw new Unreadable("it has a line of more than 64 MB");
+    if (rest.length * CHUNK_BYTES > MAX_RECORD_LENGTH) throw new UnreadableFile("it has a line of more than 64 MB");
   }
   yield Buffer.concat(rest);
 }
@@ -125,7 +125,7 @@ async function* decoded(path: string, encoding: string | undefined, signal: Abor
         : MISREAD_UTF8.test(text)
           ? `the text near ${near} is UTF-8, but other bytes of the file are not; save all of it in one encoding`
           : `the text near ${near} is not UTF-8, and its code page cannot be told; set "encoding", for example to windows-1252, windows-1250, windows-1251, gbk or shift_jis`;
-      throw new Unreadable(message, `line ${line + countLines(text.slice(0, at))}`);
+      throw new UnreadableFile(message, `line ${line + countLines(text.slice(0, at))}`);
     }
     line += countLines(text);
     return text;
@@ -135,7 +135,7 @@ async function* decoded(path: string, encoding: string | undefined, signal: Abor
     bytes += chunk.length;
     yield checked(decoder.write(chunk));
   }
-  if (bytes % unitBytes !== 0) throw new Unreadable("the file ends in the middle of a character");
+  if (bytes % unitBytes !== 0) throw new UnreadableFile("the file ends in the middle of a character");
   yield checked(decoder.end() ?? "");
 }
 

@@ -1,4 +1,4 @@
-import { type Unit, Unreadable } from "../file-table.js";
+import { type Unit, UnreadableFile } from "../file-table.js";
 import type { ReadOptions } from "../settings.js";
 import { familyOfText, numberIn } from "../typing/value-formats.js";
 import { cellOf, filledIn, isEmptyRow, type Row, shown } from "./records.js";
@@ -33,20 +33,23 @@ export function findLayout(head: readonly Row[], options: ReadOptions, unit: Uni
   }
   const header = headerRow === undefined ? findHeader(rows, unit) : rows.find((row) => row.line === headerRow);
   if (!header)
-    throw new Unreadable(
+    throw new UnreadableFile(
       headerRow ? `"headerRow" is ${headerRow}, but no names are there` : "it has no header and no rows",
     );
 
   const [first, ...others] = rows.filter((row) => row.line > header.line);
   if (headerRow === undefined && looksLikeData(header, first ? [first, ...others] : [])) {
     const fix = `set "headerRow" to 0 if there is no header, or to ${header.line} if this is it`;
-    throw new Unreadable(`${shown(header)} looks like data, not like column names; ${fix}`, `${unit} ${header.line}`);
+    throw new UnreadableFile(
+      `${shown(header)} looks like data, not like column names; ${fix}`,
+      `${unit} ${header.line}`,
+    );
   }
   const kind =
     first && (holdsUnits(first, others) ? "a row of units" : isBalance(first, others) && "an opening balance");
   if (firstRow === undefined && first && kind) {
     const fix = `set "firstRow" to ${first.line + 1} to skip it, or to ${first.line} to keep it`;
-    throw new Unreadable(`${shown(first)} looks like ${kind}; ${fix}`, `${unit} ${first.line}`);
+    throw new UnreadableFile(`${shown(first)} looks like ${kind}; ${fix}`, `${unit} ${first.line}`);
   }
   if (header.fault) throw header.fault;
   const firstLine = Math.max(firstRow ?? 0, header.line + 1);
@@ -107,9 +110,9 @@ function findHeader(rows: readonly Row[], unit: Unit): Row | undefined {
   return top;
 }
 
-function eitherHeader(top: Row, other: Row, unit: Unit): Unreadable {
+function eitherHeader(top: Row, other: Row, unit: Unit): UnreadableFile {
   const choices = [top, other].map((row) => `${unit} ${row.line} (${shown(row)})`).join(" or ");
-  return new Unreadable(`the header may be ${choices}; set "headerRow"`);
+  return new UnreadableFile(`the header may be ${choices}; set "headerRow"`);
 }
 
 /** Text that is plainly a value, though no type holds it. */

@@ -1,4 +1,4 @@
-import { excerpt, Unreadable } from "../file-table.js";
+import { excerpt, UnreadableFile } from "../file-table.js";
 import type { ReadOptions } from "../settings.js";
 import { familyOfText } from "../typing/value-formats.js";
 
@@ -10,7 +10,7 @@ export interface Row {
   /** The record as it was written, if it has quotes. */
   readonly quoted?: string | undefined;
   /** Why a cell has no value. It fails the read unless the row is left out. */
-  readonly fault?: Unreadable | undefined;
+  readonly fault?: UnreadableFile | undefined;
 }
 
 export type Quoting = Partial<Pick<ReadOptions, "quote" | "escape">>;
@@ -170,8 +170,8 @@ export class RecordSplitter {
     return at;
   }
 
-  #error(message: string, fix = IF_QUOTES_ARE_TEXT): Unreadable {
-    return new Unreadable(this.#quoting ? `${message}; ${fix}` : message, `line ${this.#line}`);
+  #error(message: string, fix = IF_QUOTES_ARE_TEXT): UnreadableFile {
+    return new UnreadableFile(this.#quoting ? `${message}; ${fix}` : message, `line ${this.#line}`);
   }
 }
 

@@ -8,7 +8,7 @@ import {
   indexOfColumn,
   memoizer,
   missingColumn,
-  Unreadable,
+  UnreadableFile,
 } from "../file-table.js";
 import type { CellColumn, Cells } from "./cells.js";
 import { formatsFor, type Inferred, infer } from "./infer.js";
@@ -30,7 +30,7 @@ export async function typeCells(cells: Cells, input: Input, signal: AbortSignal)
       .all(`SELECT ${formattedDate(options.dateFormat).canonical("'1'")}`, { signal })
       .catch((error: unknown) => {
         signal.throwIfAborted();
-        throw new Unreadable(`"dateFormat" is not a strptime format: ${messageOf(error)}`);
+        throw new UnreadableFile(`"dateFormat" is not a strptime format: ${messageOf(error)}`);
       });
   }
   const declared = Object.entries(options.types ?? {}).map(([name, type]) => ({ name, type }));
@@ -56,7 +56,7 @@ export async function typeCells(cells: Cells, input: Input, signal: AbortSignal)
     const from = (await cells.withLines?.(signal)) ?? cells.from;
     const sql = `SELECT min(line), arg_min(${column.cells.text}, line) FROM ${from} WHERE ${condition}`;
     const [[line, value] = []] = await database.all(sql, { signal });
-    return new Unreadable(say(excerpt(String(value))), `${cells.unit} ${line}, column ${excerpt(column.name)}`);
+    return new UnreadableFile(say(excerpt(String(value))), `${cells.unit} ${line}, column ${excerpt(column.name)}`);
   }
 
   async function convert(column: TypedColumn, type: SqlType, signal: AbortSignal): Promise<string> {
@@ -66,7 +66,7 @@ export async function typeCells(cells: Cells, input: Input, signal: AbortSignal)
     const nested = await column.cells.nested?.(type, signal);
     if (nested) return nested;
     const family = familyOfType(type);
-    if (!family) throw new Unreadable(`the column ${excerpt(column.name)} cannot be read as ${type}`);
+    if (!family) throw new UnreadableFile(`the column ${excerpt(column.name)} cannot be read as ${type}`);
     const own = format?.family === family ? format : undefined;
     if (own && ambiguous !== undefined)
       throw await failure(column, `${text} = ${quoteText(ambiguous)}`, (value) => ambiguity(value, own), signal);
