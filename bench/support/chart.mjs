@@ -1,6 +1,6 @@
 // Draws a page's table of ratios as an SVG file beside it.
 //
-//   node bench/support/chart.mjs [PAGE.md]     Default: docs/performance.md, which gives docs/performance.svg
+//   node bench/support/chart.mjs [PAGE.md]     Default: docs/internals/performance.md, which gives docs/internals/performance.svg
 //
 // The table is the first with the columns below. A row with no ratio is left out, and its targets may be empty.
 import { readFileSync, writeFileSync } from "node:fs";
@@ -88,7 +88,7 @@ function draw(rows) {
   return `<svg xmlns="http://www.w3.org/2000/svg" role="img" ${frame} ${style}>\n  ${parts.join("\n  ")}\n</svg>\n`;
 }
 
-const page = process.argv[2] ?? fileURLToPath(new URL("../../docs/performance.md", import.meta.url));
+const page = process.argv[2] ?? fileURLToPath(new URL("../../docs/internals/performance.md", import.meta.url));
 try {
   writeFileSync(`${page.replace(/\.md$/, "")}.svg`, draw(readRows(readFileSync(page, "utf8"))));
 } catch (error) {

@@ -1,4 +1,4 @@
-# A server that starts its own workers. Set the image in both places, and create the Secret first: docs/kubernetes.md.
+# A server that starts its own workers. Set the image in both places, and create the Secret first: docs/reference/kubernetes.md.
 apiVersion: v1
 kind: ConfigMap
 metadata:

@@ -76,7 +76,7 @@ const SYNTAX: UrlSyntax = {
   plusIsSpace: (name, value) => name === "options" && /^-c\+|\+-[-c]/.test(value) && !/ |%20/.test(value),
 };
 
-/** Gives a URL the meaning that it has to libpq. docs/database-urls.md lists the exceptions. */
+/** Gives a URL the meaning that it has to libpq. docs/reference/connectors/database-urls.md lists the exceptions. */
 export async function parsePostgresUrl(
   url: string,
   context: UrlContext,

@@ -1,6 +1,6 @@
 import { constants } from "node:os";
 
-/** docs/cli.md lists these. An interrupted command exits with 128 plus the signal's number. */
+/** docs/reference/cli.md lists these. An interrupted command exits with 128 plus the signal's number. */
 export const ExitCode = { ok: 0, failed: 1, usage: 2, connection: 3 } as const;
 
 /** The command line itself is wrong. */

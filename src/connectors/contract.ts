@@ -3,7 +3,6 @@ import type { Expr } from "../plan/expr.js";
 import type { Query } from "../plan/plan.js";
 import type { Column, Table, TableName } from "../plan/table.js";
 import type { Lookup } from "./lookup.js";
-import type { TableStatistics } from "./statistics.js";
 
 export type { Column, Table, TableName };
 
@@ -157,3 +156,29 @@ export interface FileAccess {
   /** Files and folders that stay unreadable even under a root: the data directory and the configuration file. */
   readonly hidden: readonly string[];
 }
+
+/** What a source has sampled of a column. It guides the planner and never changes an answer. */
+export interface ColumnStatistics {
+  /** Whether the source finds the rows with a value without reading the others. */
+  readonly indexed: boolean;
+  readonly distinct?: number | undefined;
+  /** The share of the rows in which it is NULL. */
+  readonly nulls?: number | undefined;
+  /** The most common values as text, each with its share of the rows. */
+  readonly common?: ReadonlyMap<string, number> | undefined;
+  /** Ascending values that cut the other rows into equal parts. */
+  readonly bounds?: readonly string[] | undefined;
+}
+
+/** By the columns' names. Any may be missing. */
+export type TableStatistics = ReadonlyMap<string, ColumnStatistics>;
+
+/**
+ * A read met a change that its snapshot does not hide, such as a TRUNCATE, a swap of tables or a deadlock with one. All
+ * rows of its reader are void, and a new reader is likely to succeed.
+ */
+export class SnapshotConflict extends Error {}
+
+/** Also true of an error that wraps a conflict to add the connector's name. */
+export const isSnapshotConflict = (error: unknown): boolean =>
+  error instanceof SnapshotConflict || (error instanceof Error && error.cause instanceof SnapshotConflict);

@@ -1,5 +1,4 @@
 import { describeDiskError, messageOf } from "../protocol/errors.js";
-import { withoutWorkPaths } from "./work-paths.js";
 
 /** A statement that DuckDB refused or could not finish. */
 export class DuckDbError extends Error {
@@ -33,4 +32,19 @@ export function toDuckDbError(error: unknown): DuckDbError {
     const [, type = "Unknown", message = text] = /(?:^|: )([A-Z][\w ]*) Error: ([\s\S]*)$/.exec(text) ?? [];
     return new DuckDbError(type, message);
   }
+}
+
+/** The folders of this process's engines, which hold scratch copies, spooled rows and what DuckDB spills. */
+const folders = new Map<string, RegExp>();
+
+/** Keeps the paths under `folder` out of error messages, until the returned function is called. */
+export function hideWorkPaths(folder: string): () => void {
+  const escaped = folder.replace(/[\\^$.*+?()[\]{}|]/g, "\\$&");
+  folders.set(folder, new RegExp(`(["']?)${escaped}(?:[\\\\/][\\w.-]*[\\w-])*\\1`, "g"));
+  return () => void folders.delete(folder);
+}
+
+/** A user can do nothing with such a path, and a client should not learn where the server keeps its data. */
+export function withoutWorkPaths(message: string): string {
+  return [...folders.values()].reduce((text, path) => text.replace(path, "<temporary file>"), message);
 }

@@ -1,4 +1,4 @@
-import { withoutWorkPaths } from "../duckdb/work-paths.js";
+import { withoutWorkPaths } from "../duckdb/error.js";
 import { describeDiskError, ErrorCode, messageOf, RpcError } from "../protocol/errors.js";
 
 /** The engine's own folder, in a path under it. What comes before is the data directory. */

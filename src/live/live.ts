@@ -12,6 +12,7 @@ import { LIVE } from "./names.js";
 import { Definitions } from "./objects/definitions.js";
 import { Objects } from "./objects/objects.js";
 import { Checkpoints, replay } from "./objects/recovery.js";
+import { Writes } from "./objects/writes.js";
 import { DatabaseCache } from "./replicas/cache/database-cache.js";
 import { Mirror } from "./replicas/mirror.js";
 import { Replicas } from "./replicas/replica.js";
@@ -20,7 +21,6 @@ import { SinkTargets } from "./sinks/targets.js";
 import { Journal } from "./storage/journal.js";
 import { Pipeline } from "./transactions/pipeline.js";
 import { Views } from "./views/views.js";
-import { Writes } from "./writes.js";
 
 const DEFAULT_BUFFER_SIZE = 100_000;
 const DEFAULT_MIN_PERIOD_S = 0.1;

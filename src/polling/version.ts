@@ -1,8 +1,8 @@
 import type { Database } from "../duckdb/database.js";
 import type { BoundQuery } from "../engine/binding/bound-query.js";
-import { identityOf, memoize } from "../plan/memoize.js";
 import { readsClock, tokenize } from "../sql/tokens.js";
 import { untilAborted } from "../util/abort.js";
+import { identityOf, memoize } from "../util/memoize.js";
 import type { PollDeps } from "./deps.js";
 
 type Checked = Readonly<{ version: string; whyNone?: undefined } | { version?: undefined; whyNone: string }>;

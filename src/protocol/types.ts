@@ -1,4 +1,4 @@
-/** The type names of a signature. docs/protocol.md says how each one's values are written. */
+/** The type names of a signature. docs/reference/protocol.md says how each one's values are written. */
 export type WireType =
   | "BOOLEAN"
   | "INTEGER"
@@ -70,3 +70,16 @@ export const INITIAL_REPORTS = ["none", "with delta", "without delta"] as const;
 
 /** What a polled query's first poll reports: nothing, every row, or two empty lists. */
 export type InitialReport = (typeof INITIAL_REPORTS)[number];
+
+/** The keys of a row's object. A repeated name gets `_1`, `_2` and so on, so that no column hides another. */
+export function objectKeys(columns: readonly string[]): string[] {
+  const taken = new Set(columns);
+  const seen = new Set<string>();
+  return columns.map((name) => {
+    let key = name;
+    if (seen.has(name)) for (let count = 1; taken.has(key); count++) key = `${name}_${count}`;
+    seen.add(name);
+    taken.add(key);
+    return key;
+  });
+}

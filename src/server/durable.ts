@@ -4,6 +4,7 @@ import type { ConsumerPolicy } from "../feed/consumers/consumer.js";
 import type { Views } from "../live/views/views.js";
 import { ErrorCode, RpcError } from "../protocol/errors.js";
 import type { DurableState } from "../service/context.js";
+import { errorForClient, type Log, warnTo } from "../service/log.js";
 import type { StoreLocation } from "../store/store.js";
 import { Vault } from "../store/vault.js";
 import type { OpenTriggers } from "../triggers/open.js";
@@ -14,7 +15,6 @@ import { Semaphore } from "../util/semaphore.js";
 import type { ConfiguredTriggers } from "./config/config-file.js";
 import { DEFAULT_FAILOVER_SECONDS, type Settings } from "./config/settings.js";
 import { configuredDefinitions } from "./config/triggers.js";
-import { errorForClient, type Log, warnTo } from "./log.js";
 
 const TEMPORARY = "this server has no --data-dir and no --store, so its durable triggers end with it";
 

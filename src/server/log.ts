@@ -2,8 +2,6 @@ import { destination, pino, stdTimeFunctions } from "pino";
 import { type Log, stackOf } from "../service/log.js";
 import type { LogLevel } from "./config/settings.js";
 
-export { errorForClient, type Log, warnTo } from "../service/log.js";
-
 /** JSON lines on standard error. */
 export function createLog(level: LogLevel): Log {
   const options = { level, base: null, timestamp: stdTimeFunctions.isoTime, formatters: { level: named } };

@@ -1,10 +1,10 @@
 import type { Connector } from "../connectors/connector.js";
 import { Engine } from "../engine/engine.js";
 import { createWatcher } from "../polling/watcher.js";
+import { type Log, warnTo } from "../service/log.js";
 import type { WorkerConfiguration } from "./config/configure.js";
+import { limitsOf } from "./config/configure.js";
 import { loadConnectorModules } from "./config/connector-modules.js";
-import { limitsOf } from "./limits.js";
-import { type Log, warnTo } from "./log.js";
 
 /** The kinds of connector that the configuration's modules export. */
 export function loadKinds({ settings, modulesDir }: WorkerConfiguration): Promise<Connector[]> {

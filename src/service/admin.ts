@@ -1,4 +1,4 @@
-import { metricsOf, topologyOf } from "../live/insight.js";
+import { metricsOf, topologyOf } from "../live/metrics.js";
 import { nameParts } from "../live/names.js";
 import type { ServerStatus } from "../protocol/status.js";
 import type { Context } from "./context.js";

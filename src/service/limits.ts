@@ -2,7 +2,7 @@ import { HEAP_SHARE } from "../util/heap.js";
 
 const MIB = 1 << 20;
 
-/** The defaults of the settings. All but the first hold for each connection. docs/security.md lists them. */
+/** The defaults of the settings. All but the first hold for each connection. docs/reference/configuration.md lists them. */
 export const LIMITS = {
   connections: 1000,
   messageBytes: 16 * MIB,

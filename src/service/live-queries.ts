@@ -1,8 +1,8 @@
 import type { ResultColumn } from "../engine/statement.js";
 import type { Delta, Subscriber } from "../feed/delta.js";
-import { partsOf } from "../live/delta-parts.js";
 import { CachedResult } from "../live/replicas/cache/cached-result.js";
-import { SubscriberBuffer } from "../live/subscriber-buffer.js";
+import { SubscriberBuffer } from "../live/subscriptions/subscriber-buffer.js";
+import { partsOf } from "../live/tables/delta-parts.js";
 import type { Change } from "../live/values/index.js";
 import type { View } from "../live/views/view.js";
 import { withoutEmitClause } from "../live/views/views.js";

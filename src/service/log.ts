@@ -1,5 +1,5 @@
 import type { Logger } from "pino";
-import { withoutWorkPaths } from "../duckdb/work-paths.js";
+import { withoutWorkPaths } from "../duckdb/error.js";
 import { ErrorCode, messageOf, RpcError } from "../protocol/errors.js";
 import type { Warn } from "../util/warn.js";
 

@@ -1,8 +1,8 @@
 import type { JsonRow, ResultColumn } from "../engine/statement.js";
 import { inPieces } from "../feed/delta.js";
-import { partsOf } from "../live/delta-parts.js";
-import { SubscriberBuffer } from "../live/subscriber-buffer.js";
 import { watchCondition } from "../live/subscriptions/condition.js";
+import { SubscriberBuffer } from "../live/subscriptions/subscriber-buffer.js";
+import { partsOf } from "../live/tables/delta-parts.js";
 import type { Commit } from "../live/transactions/transaction.js";
 import { type Change, RowCodec } from "../live/values/index.js";
 import { ErrorCode, RpcError } from "../protocol/errors.js";

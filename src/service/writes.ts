@@ -1,7 +1,7 @@
+import { type RowInput, readRows } from "../live/ingest/read-rows.js";
 import type { SourceRequest } from "../live/objects/source.js";
-import { type RowInput, readRows } from "../live/row-forms.js";
-import { Uploads } from "../live/uploads.js";
-import type { TableChange, Write } from "../live/writes.js";
+import { Uploads } from "../live/objects/uploads.js";
+import type { TableChange, Write } from "../live/objects/writes.js";
 import { ErrorCode, RpcError } from "../protocol/errors.js";
 import type { ExecuteResult, PipelineStatus } from "../protocol/live.js";
 import { Semaphore } from "../util/semaphore.js";

@@ -2,7 +2,7 @@ import { randomUUID } from "node:crypto";
 import { type ColumnDefinitionBuilder, type Generated, type Kysely, sql } from "kysely";
 import { ErrorCode, RpcError } from "../protocol/errors.js";
 
-/** The newest format. docs/store.md says what each column means. */
+/** The newest format. docs/reference/store.md says what each column means. */
 export interface Tables {
   triggerware_format: { version: number };
   triggerware_store: { id: string; activations: number };

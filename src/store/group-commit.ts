@@ -3,7 +3,7 @@ import { NEVER } from "../util/abort.js";
 import { Backoff } from "../util/backoff.js";
 import { Batcher } from "../util/batcher.js";
 import { StaleBaseline, TriggerGone } from "./errors.js";
-import type { Commit, Outcome, Write, WriteResult } from "./steps.js";
+import type { Commit, Outcome, Write, WriteResult } from "./writes.js";
 
 const MAX_WRITES = 1000;
 /** A commit shares a transaction only if its rows are within these limits. */

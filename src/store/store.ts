@@ -11,9 +11,9 @@ import { NameTaken, StaleBaseline, TriggerGone } from "./errors.js";
 import { type Database, migrate, readStoreId } from "./format.js";
 import { GroupCommit } from "./group-commit.js";
 import { type Member, ServerRegistry } from "./registry.js";
-import { applyWrites, type Commit } from "./steps.js";
 import type { NamedTrigger, NewTrigger, PollState, StoredTrigger, TriggerChanges, TriggerInsert } from "./triggers.js";
 import * as triggers from "./triggers.js";
+import { applyWrites, type Commit } from "./writes.js";
 
 export type { Lease, NamedTrigger, PollState, StoredTrigger } from "./triggers.js";
 

@@ -5,7 +5,7 @@ import { Store, type StoreLocation } from "../store/store.js";
 import type { Vault } from "../store/vault.js";
 import { Semaphore } from "../util/semaphore.js";
 import { Cluster } from "./cluster/cluster.js";
-import { dataDirIdOf } from "./cluster/home.js";
+import { dataDirIdOf } from "./cluster/failover.js";
 import type { Definition } from "./definition.js";
 import type { Dependencies } from "./durable/dependencies.js";
 import { Triggers } from "./durable/triggers.js";

@@ -1,6 +1,6 @@
 import { randomUUID } from "node:crypto";
 import { messageOf } from "../protocol/errors.js";
-import type { PollJob } from "../triggers/durable/orders.js";
+import type { PollJob } from "../triggers/polls/job.js";
 import { onAbort } from "../util/abort.js";
 import { Batcher } from "../util/batcher.js";
 import type { SchedulerStats } from "./observer.js";

@@ -1,7 +1,7 @@
 import { existsSync, readdirSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { expect, onTestFinished, test, vi } from "vitest";
-import { allKinds } from "../../src/connectors/kit/kinds.js";
+import { allKinds } from "../../src/connectors/kinds.js";
 import { ActivationRequests } from "../../src/engine/connectors/requests.js";
 import { ErrorCode } from "../../src/protocol/errors.js";
 import { configure } from "../../src/server/config/configure.js";

@@ -1,4 +1,4 @@
-// Runs the suites against real peers that `npm test` cannot assume. See docs/testing.md.
+// Runs the suites against real peers that `npm test` cannot assume. See docs/internals/testing.md.
 import { spawn } from "node:child_process";
 import { once } from "node:events";
 import { mkdtemp, readFile, rm } from "node:fs/promises";

@@ -4,7 +4,7 @@ import type { Heading } from "../../client/results/rows.js";
 import { cellText, Table } from "../../client/results/table.js";
 import { assertNever } from "../../protocol/errors.js";
 import { stringifyJson } from "../../protocol/json.js";
-import { objectKeys } from "../../protocol/object-keys.js";
+import { objectKeys } from "../../protocol/types.js";
 
 /** As PostgreSQL writes CSV: NULL is an empty field, and empty text is `""`. */
 function csvLine(cells: readonly (string | null)[]): string {

@@ -1,11 +1,11 @@
 import type { RecordBatch } from "apache-arrow";
 import { stringifyJson } from "../../protocol/json.js";
-import { objectKeys } from "../../protocol/object-keys.js";
 import type { Member } from "../../protocol/records/decode.js";
 import { type Field, field } from "../../protocol/records/field.js";
 import { toArrow } from "../../protocol/records/to-arrow.js";
 import { decimalShape, type SqlType } from "../../protocol/sql-types.js";
 import type { WireType } from "../../protocol/types.js";
+import { objectKeys } from "../../protocol/types.js";
 import { type Heading, objectMaker, type Row, withRecordErrors } from "./rows.js";
 
 const { decimal, ...plain } = field;

@@ -1,8 +1,7 @@
 import type { Query } from "../../plan/plan.js";
 import { endsWithin } from "../../util/abort.js";
-import type { Batch, Column, TableName } from "../contract.js";
+import type { Batch, Column, ColumnStatistics, TableName } from "../contract.js";
 import type { LookupRefusal, LookupRows } from "../lookup.js";
-import type { ColumnStatistics } from "../statistics.js";
 import type { Hashing } from "./checksums/hashing.js";
 import type { DatabaseTable, Dialect } from "./sql/dialect.js";
 import type { Statement } from "./sql/statement.js";

@@ -3,10 +3,10 @@ import type mysql from "mysql2";
 import { messageOf } from "../../protocol/errors.js";
 import { endsWithin } from "../../util/abort.js";
 import type { Batch } from "../contract.js";
+import { SnapshotConflict } from "../contract.js";
 import type { Connection } from "../database/driver.js";
 import type { DatabaseTable } from "../database/sql/dialect.js";
 import { type Statement, tableName } from "../database/sql/statement.js";
-import { SnapshotConflict } from "../snapshot-conflict.js";
 import type { MysqlClient } from "./connect.js";
 import { mysqlDialect, SORTED_BYTES } from "./dialect.js";
 

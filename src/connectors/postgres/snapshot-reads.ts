@@ -1,7 +1,7 @@
 import pg from "pg";
 import type { Batch, PendingCheck } from "../contract.js";
+import { SnapshotConflict } from "../contract.js";
 import type { Statement } from "../database/sql/statement.js";
-import { SnapshotConflict } from "../snapshot-conflict.js";
 import type { TextRow } from "./pipeline.js";
 import { reloadedTables, untouchedSchemas } from "./reloads.js";
 import { type PostgresTable, quotedName } from "./table.js";

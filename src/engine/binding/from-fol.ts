@@ -5,7 +5,7 @@ import { ErrorCode, RpcError } from "../../protocol/errors.js";
 import type { QueryText } from "../../protocol/types.js";
 import type { FoundTable, NamePart } from "../catalog/catalog.js";
 import type { TableFinder } from "../catalog/resolution.js";
-import type { PastTables } from "../past-tables.js";
+import type { PastTables } from "./past-tables.js";
 
 /** Compiles a FOL query against the catalog. It reads no rows. With `past`, it is a subscription's condition. */
 export function folToSql(

@@ -1,8 +1,8 @@
 import type { Database } from "../../duckdb/database.js";
-import { memoize } from "../../plan/memoize.js";
 import type { Macro } from "../../sql/stable-order/index.js";
 import { nodeAt, nodesAt, parseSql } from "../../sql/tree.js";
 import { NEVER } from "../../util/abort.js";
+import { memoize } from "../../util/memoize.js";
 
 const FUNCTIONS = `SELECT DISTINCT lower(function_name), macro_definition,
     CASE WHEN function_type = 'macro' THEN lower(array_to_string(parameters, ',')) END

@@ -1,9 +1,9 @@
 import type { Column, Table, TableName } from "../../connectors/contract.js";
-import { memoize } from "../../plan/memoize.js";
 import { ErrorCode, messageOf, RpcError } from "../../protocol/errors.js";
 import { wireTypeOf } from "../../protocol/sql-types.js";
 import type { TableListing } from "../../protocol/types.js";
 import { untilAborted } from "../../util/abort.js";
+import { memoize } from "../../util/memoize.js";
 import { nearest } from "../../util/nearest.js";
 import { Semaphore } from "../../util/semaphore.js";
 import type { ActiveConnector, ActiveConnectors } from "../connectors/active-connectors.js";

@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Connector } from "../../connectors/connector.js";
-import { allKinds } from "../../connectors/kit/kinds.js";
+import { allKinds } from "../../connectors/kinds.js";
 import { ErrorCode, RpcError } from "../../protocol/errors.js";
 import type { ConnectorStatus, Traffic } from "../../protocol/status.js";
 import { untilAborted } from "../../util/abort.js";

@@ -3,7 +3,7 @@ import { join } from "node:path";
 import { performance } from "node:perf_hooks";
 import { setTimeout as sleep } from "node:timers/promises";
 import type { FileAccess, Source } from "../../connectors/contract.js";
-import { SnapshotConflict } from "../../connectors/snapshot-conflict.js";
+import { SnapshotConflict } from "../../connectors/contract.js";
 import type { Database } from "../../duckdb/database.js";
 import { ErrorCode, messageOf, RpcError } from "../../protocol/errors.js";
 import type { Traffic } from "../../protocol/status.js";

@@ -3,7 +3,7 @@ import { type Connector, nameProblem } from "../../connectors/connector.js";
 import { inactiveProblems, type ResolvedSettings, resolveSettings } from "../../connectors/kit/resolve-settings.js";
 import { redactor } from "../../connectors/kit/secrets.js";
 import { SettingsError } from "../../connectors/settings.js";
-import { withoutWorkPaths } from "../../duckdb/work-paths.js";
+import { withoutWorkPaths } from "../../duckdb/error.js";
 import { ErrorCode, messageOf, RpcError } from "../../protocol/errors.js";
 import { nearest } from "../../util/nearest.js";
 

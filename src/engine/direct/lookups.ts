@@ -2,9 +2,9 @@ import { type Lookup, PARAMETER_MARK, parameterConstant } from "../../connectors
 import { quoteText } from "../../duckdb/quote.js";
 import { type Expr, partsOf } from "../../plan/expr.js";
 import { Ids } from "../../plan/ids.js";
-import { memoize } from "../../plan/memoize.js";
 import { expressionsOf, mapInputs, nodesOf, type Plan, type Query } from "../../plan/plan.js";
 import { serializePlan } from "../../sql/serialized-plan.js";
+import { memoize } from "../../util/memoize.js";
 import { type BoundQuery, withPlaceholders } from "../binding/bound-query.js";
 import { constantOf } from "../binding/parameter-values.js";
 import type { EngineDeps } from "../execution/run.js";

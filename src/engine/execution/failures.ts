@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import { isSnapshotConflict } from "../../connectors/snapshot-conflict.js";
+import { isSnapshotConflict } from "../../connectors/contract.js";
 import { DuckDbError } from "../../duckdb/error.js";
 import { ErrorCode, RpcError } from "../../protocol/errors.js";
 import { NUMERIC_SCALE } from "../../protocol/sql-types.js";

@@ -1,12 +1,12 @@
 import type { Batch, PendingCheck, Reader, ScanRequest } from "../../connectors/contract.js";
 import type { Database } from "../../duckdb/database.js";
 import { columnsIn, type Expr, replaceColumns } from "../../plan/expr.js";
+import { constant } from "../../plan/expressions.js";
 import type { Ids } from "../../plan/ids.js";
 import type { Query } from "../../plan/plan.js";
 import { ErrorCode, RpcError } from "../../protocol/errors.js";
 import { linkedController, untilAborted } from "../../util/abort.js";
 import type { ActiveConnector } from "../connectors/opening.js";
-import { constant } from "../planner/expressions.js";
 import { requiredColumns } from "../planner/leaves.js";
 import { printExpr } from "../planner/print.js";
 import { keyRequests, narrowedQuery } from "../planner/scans.js";

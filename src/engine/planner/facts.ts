@@ -6,10 +6,10 @@ import {
   replaceColumns,
   underlyingColumn,
 } from "../../plan/expr.js";
+import { constant, definitionOf, equalSides, isOver, readsAny } from "../../plan/expressions.js";
+import { idsOf } from "../../plan/nodes.js";
 import type { Plan } from "../../plan/plan.js";
 import { decimalShape, integerRange, isFloat, type SqlType, TIMESTAMPTZ } from "../../protocol/sql-types.js";
-import { constant, definitionOf, equalSides, isOver, readsAny } from "./expressions.js";
-import { idsOf } from "./nodes.js";
 
 // What is certain about a plan's rows. Each answer is false, or empty, when in doubt.
 

@@ -1,11 +1,10 @@
-import type { Column, Table } from "../../connectors/contract.js";
-import type { TableStatistics } from "../../connectors/statistics.js";
+import type { Column, Table, TableStatistics } from "../../connectors/contract.js";
 import { columnsIn, type Expr } from "../../plan/expr.js";
+import { constant } from "../../plan/expressions.js";
 import { columnsOf, nodesOf, type Plan, type PlanOf, type Query } from "../../plan/plan.js";
 import type { Catalog, FoundTable } from "../catalog/catalog.js";
 import type { ActiveConnector } from "../connectors/active-connectors.js";
 import type { Substitute } from "../statement.js";
-import { constant } from "./expressions.js";
 
 /** A table for the length of one run. All uses of a table in a query share one of these. */
 export interface UsedTable {

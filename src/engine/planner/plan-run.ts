@@ -1,10 +1,10 @@
 import { LRUCache } from "lru-cache";
 import { Ids } from "../../plan/ids.js";
-import { identityOf } from "../../plan/memoize.js";
 import { nodesOf, type Plan, type Query } from "../../plan/plan.js";
 import { serializePlan } from "../../sql/serialized-plan.js";
 import type { Node } from "../../sql/tree.js";
 import { HEAP_SHARE } from "../../util/heap.js";
+import { identityOf } from "../../util/memoize.js";
 import { type BoundQuery, withPlaceholders } from "../binding/bound-query.js";
 import { type CacheRef, hold, sameTable } from "../catalog/same-table.js";
 import type { LogicalPlan, PlanTable } from "../statement.js";

@@ -1,12 +1,12 @@
 import { quoteName, quoteText } from "../../duckdb/quote.js";
 import { columnsIn, type Expr, partsOf } from "../../plan/expr.js";
+import { readsOnly } from "../../plan/expressions.js";
+import { idsOf, ONE_ROW, type TiedLimit } from "../../plan/nodes.js";
 import { type Aggregate, expressionsOf, type Plan, type PlanOf, type Query, type SortKey } from "../../plan/plan.js";
 import { assertNever } from "../../protocol/errors.js";
 import { OTHER_TYPE } from "../../sql/serialized-plan.js";
 import { PLAIN_AGGREGATES } from "./duckdb-plan/expressions.js";
-import { readsOnly } from "./expressions.js";
 import type { Leaf } from "./leaves.js";
-import { idsOf, ONE_ROW, type TiedLimit } from "./nodes.js";
 
 /** A call with an exact sum and its count. It is only ever a whole computed column. */
 export const AVERAGE = "avg";

@@ -1,10 +1,20 @@
 import type { Column } from "../../connectors/contract.js";
 import { type Constant, columnsIn, conjunctsOf, connect, type Expr, replaceColumns } from "../../plan/expr.js";
+import {
+  among,
+  anyOf,
+  compare,
+  distinctExprs,
+  exprKey,
+  inline,
+  isNull,
+  readsOnly,
+  weaken,
+} from "../../plan/expressions.js";
+import { idsOf, select } from "../../plan/nodes.js";
 import { inputsOf, nodesOf, type Plan, type Query } from "../../plan/plan.js";
 import { wireTypeOf } from "../../protocol/sql-types.js";
-import { among, anyOf, compare, distinctExprs, exprKey, inline, isNull, readsOnly, weaken } from "./expressions.js";
 import { currentColumn, keepsType, type Leaf, type TableLeaf, type UsedTable } from "./leaves.js";
-import { idsOf, select } from "./nodes.js";
 import { opaquePart } from "./print.js";
 import type { QueryStep, ScanStep, Step } from "./steps.js";
 

@@ -1,16 +1,16 @@
 import type { Column } from "../../connectors/contract.js";
 import { columnsIn, type Expr } from "../../plan/expr.js";
+import { exprKey } from "../../plan/expressions.js";
 import type { Ids } from "../../plan/ids.js";
+import { select } from "../../plan/nodes.js";
 import type { Plan } from "../../plan/plan.js";
 import { ErrorCode, RpcError } from "../../protocol/errors.js";
 import { estimate, type Size, scaled, tableRows } from "./estimates/cardinality.js";
 import { readCosts } from "./estimates/read-costs.js";
-import { exprKey } from "./expressions.js";
 import { aliasSources, FEW_KEYS, keyChooser } from "./keys/choice.js";
 import { keyFlows } from "./keys/flows.js";
 import { type Fetched, inputsOf } from "./keys/value-sources.js";
 import { isTable, type Leaf, leavesOf, requiredColumns, type TableLeaf, type UsedTable } from "./leaves.js";
-import { select } from "./nodes.js";
 import { byName, leafFilters, limitScans, scanFor } from "./scans.js";
 import type { KeySettings, ScanStep, Step } from "./steps.js";
 

@@ -3,7 +3,7 @@ import { type FileHandle, open } from "node:fs/promises";
 import { basename, dirname, join } from "node:path";
 import { confine } from "../../connectors/confine.js";
 import { describeDiskError, ErrorCode, messageOf, RpcError } from "../../protocol/errors.js";
-import { objectKeys } from "../../protocol/object-keys.js";
+import { objectKeys } from "../../protocol/types.js";
 import { KeyedMutex } from "../../util/semaphore.js";
 import { syncFolder } from "../../util/sync-folder.js";
 import { type Delta, valuesOf } from "../delta.js";

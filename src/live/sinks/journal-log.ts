@@ -1,9 +1,9 @@
 import type { Delta } from "../../feed/delta.js";
 import { MemoryLog } from "../../feed/logs/memory.js";
-import { partsOf } from "../delta-parts.js";
 import { reserve } from "../memory.js";
 import type { Journal } from "../storage/journal.js";
 import { readRecord, writeRecord, writeRows } from "../storage/records.js";
+import { partsOf } from "../tables/delta-parts.js";
 import type { Transaction } from "../transactions/transaction.js";
 import { bytesOfRow, CHANGE_BYTES, type Change, type RowCodec } from "../values/index.js";
 

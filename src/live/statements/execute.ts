@@ -7,10 +7,10 @@ import type { Convert } from "../ingest/row-reader.js";
 import { LIVE } from "../names.js";
 import type { Definitions } from "../objects/definitions.js";
 import type { Source } from "../objects/source.js";
+import type { Write, Writes } from "../objects/writes.js";
 import type { Pipeline } from "../transactions/pipeline.js";
 import { bytesOfRow, type Row } from "../values/index.js";
 import { elementsOf } from "../values/json-text.js";
-import type { Write, Writes } from "../writes.js";
 import { parseStatement } from "./grammar.js";
 import type { InsertedValue, Statement } from "./syntax.js";
 

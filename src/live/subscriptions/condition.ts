@@ -1,5 +1,5 @@
+import type { BoundCondition } from "../../engine/binding/past-tables.js";
 import type { Engine } from "../../engine/engine.js";
-import type { BoundCondition } from "../../engine/past-tables.js";
 import type { ResultColumn } from "../../engine/statement.js";
 import { ErrorCode, RpcError } from "../../protocol/errors.js";
 import type { QueryText } from "../../protocol/types.js";

@@ -1,5 +1,5 @@
 import type { Reader, ScanRequest, Source } from "../../connectors/contract.js";
-import { isSnapshotConflict } from "../../connectors/snapshot-conflict.js";
+import { isSnapshotConflict } from "../../connectors/contract.js";
 import { DuckDbError } from "../../duckdb/error.js";
 import type { ActiveConnector } from "../../engine/connectors/active-connectors.js";
 import type { QueryRunner } from "../../engine/execution/query-runner.js";

@@ -2,7 +2,7 @@ import { hash } from "node:crypto";
 import { type BoundQuery, templateText } from "../../engine/binding/bound-query.js";
 import type { QueryRunner } from "../../engine/execution/query-runner.js";
 import { type Changes, type CountedRow, UNCHANGED, type Watch } from "../../engine/statement.js";
-import { memoize } from "../../plan/memoize.js";
+import { memoize } from "../../util/memoize.js";
 import { History, Multiset, type Position, termsBetween } from "../baselines/multiset.js";
 import { BatchedWatch } from "./batched-watch.js";
 import { QueryTemplate } from "./query-template.js";

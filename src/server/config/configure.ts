@@ -1,5 +1,6 @@
 import { dirname } from "node:path";
 import type { Connector } from "../../connectors/connector.js";
+import { LIMITS, type Limits } from "../../service/limits.js";
 import { type ConfiguredConnectors, type ConfiguredTriggers, readConfigFile, refuseUnknown } from "./config-file.js";
 import { readSettings, SERVER_SETTINGS, type SettingOptions, type Settings } from "./settings.js";
 
@@ -72,4 +73,19 @@ export async function configure(options: ServerOptions): Promise<Configuration> 
 export function workerConfiguration({ settings, connectors, modulesDir }: Configuration): WorkerConfiguration {
   const kept = WORKER_SETTINGS.flatMap((option) => (option in settings ? [[option, settings[option]]] : []));
   return { settings: Object.fromEntries(kept), connectors, modulesDir };
+}
+
+export function limitsOf(settings: Settings): Limits {
+  return {
+    connections: settings.maxConnections ?? LIMITS.connections,
+    messageBytes: settings.maxMessageSize ?? LIMITS.messageBytes,
+    messageDepth: settings.maxJsonDepth ?? LIMITS.messageDepth,
+    requests: settings.maxRequests ?? LIMITS.requests,
+    handles: settings.maxHandles ?? LIMITS.handles,
+    unreadBytes: settings.maxUnread ?? LIMITS.unreadBytes,
+    querySeconds: settings.maxQueryTime ?? LIMITS.querySeconds,
+    idleResultSeconds: settings.idleResultTimeout ?? LIMITS.idleResultSeconds,
+    slowReaderSeconds: settings.slowReaderTimeout ?? LIMITS.slowReaderSeconds,
+    minPeriodSeconds: settings.minPeriod ?? LIMITS.minPeriodSeconds,
+  };
 }

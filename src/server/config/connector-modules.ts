@@ -2,7 +2,7 @@ import { existsSync } from "node:fs";
 import { isAbsolute, join, resolve } from "node:path";
 import { pathToFileURL } from "node:url";
 import type { Connector } from "../../connectors/connector.js";
-import { isConnector } from "../../connectors/kit/kinds.js";
+import { isConnector } from "../../connectors/kinds.js";
 import { messageOf } from "../../protocol/errors.js";
 
 async function urlOf(specifier: string, baseDir: string): Promise<string> {

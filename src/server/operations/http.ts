@@ -3,9 +3,9 @@ import { createServer, type IncomingMessage, type RequestListener } from "node:h
 import { createServer as createTlsServer } from "node:https";
 import type { Registry } from "prom-client";
 import { messageOf } from "../../protocol/errors.js";
+import { errorForClient, type Log } from "../../service/log.js";
 import { authenticate, type Tokens } from "../../service/rights.js";
 import { bind, type Endpoint } from "../endpoint.js";
-import { errorForClient, type Log } from "../log.js";
 
 const MAX_CONNECTIONS = 256;
 /** How long a caller gets for its handshake, and again for its request. */

@@ -33,7 +33,7 @@ const gauge = metricOf(Gauge, "");
 
 export const readyGauge = (isReady: boolean) => gauge("ready", "Whether /readyz succeeds.", Number(isReady));
 
-/** No label holds a query, a trigger's name, an address or an error's text. docs/operations.md lists these. */
+/** No label holds a query, a trigger's name, an address or an error's text. docs/reference/operations.md lists these. */
 export function serverMetrics(status: ServerStatus): Metric[] {
   const { version, scheduler, notReady, connections, queries, triggers } = status;
   const byKind: Samples = Object.entries(queries).map(([kind, count]) => [{ kind }, count]);

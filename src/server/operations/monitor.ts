@@ -1,4 +1,4 @@
-import { metricsOf } from "../../live/insight.js";
+import { metricsOf } from "../../live/metrics.js";
 import type { ConnectorStatus, NotReady, ServerStatus, TriggerFigures } from "../../protocol/status.js";
 import type { RunningQueries } from "../../service/running.js";
 import { NEVER } from "../../util/abort.js";

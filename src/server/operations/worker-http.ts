@@ -1,6 +1,6 @@
+import type { Log } from "../../service/log.js";
 import type { Settings } from "../config/settings.js";
 import { httpEndpointOf } from "../endpoint.js";
-import type { Log } from "../log.js";
 import type { HttpListener } from "./http.js";
 import type { WorkerFigures } from "./metrics.js";
 

@@ -2,9 +2,9 @@ import { tmpdir } from "node:os";
 import { QueueWorker } from "../../workers/queue/queue-worker.js";
 import { configure, workerConfiguration } from "../config/configure.js";
 import type { Settings } from "../config/settings.js";
+import { DisposerStack } from "../disposer-stack.js";
 import { createLog, logProcessEvents } from "../log.js";
 import { serveWorkerHttp } from "../operations/worker-http.js";
-import { DisposerStack } from "../releases.js";
 import { openWorker, type Worker } from "./open-worker.js";
 import { queueOptionsOf } from "./server-workers.js";
 

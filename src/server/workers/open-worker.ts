@@ -3,15 +3,15 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import type { Engine } from "../../engine/engine.js";
 import { messageOf } from "../../protocol/errors.js";
+import { errorForClient, type Log, warnTo } from "../../service/log.js";
 import type { StoreLocation } from "../../store/store.js";
 import { StoredPolls } from "../../triggers/polls/stored-polls.js";
 import { systemClock } from "../../util/clock.js";
 import { Runner } from "../../workers/runner.js";
 import type { TaskRunner } from "../../workers/transport.js";
 import type { WorkerConfiguration } from "../config/configure.js";
-import { errorForClient, type Log, warnTo } from "../log.js";
+import { DisposerStack } from "../disposer-stack.js";
 import { loadKinds, openEngine } from "../open-engine.js";
-import { DisposerStack } from "../releases.js";
 
 /** An engine and a way into the store. It runs as many tasks as it is given, so its transport counts the slots. */
 export interface Worker extends TaskRunner {

@@ -3,7 +3,7 @@ import { delimiter, dirname, resolve } from "node:path";
 import { fileURLToPath } from "node:url";
 import { stringify } from "smol-toml";
 import { SECURITY_VARIABLE_NAMES } from "../../address/postgres-environment.js";
-import { allKinds } from "../../connectors/kit/kinds.js";
+import { allKinds } from "../../connectors/kinds.js";
 import { expand, withoutVariables } from "../../connectors/kit/resolve-settings.js";
 import type { PodConfig } from "../../workers/kubernetes/manifests.js";
 import { type KubernetesSettings, readKubernetesSettings } from "../../workers/kubernetes/settings.js";

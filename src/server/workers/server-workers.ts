@@ -2,6 +2,7 @@ import { totalmem } from "node:os";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
 import type { Connector } from "../../connectors/connector.js";
+import type { Log } from "../../service/log.js";
 import { ProcessTransport } from "../../workers/process/transport.js";
 import type { QueueOptions } from "../../workers/queue/membership.js";
 import { RemoteSlots } from "../../workers/remote-slots.js";
@@ -11,7 +12,6 @@ import type { Transport } from "../../workers/transport.js";
 import { type Configuration, type WorkerConfiguration, workerConfiguration } from "../config/configure.js";
 import { DEFAULT_FAILOVER_SECONDS, type LogLevel, type Settings } from "../config/settings.js";
 import type { Durable } from "../durable.js";
-import type { Log } from "../log.js";
 import type { WorkerOptions } from "./open-worker.js";
 
 /** The built module, also when this one is loaded from its source. */

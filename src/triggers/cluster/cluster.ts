@@ -6,7 +6,7 @@ import type { Dependencies, Peers, Report } from "../durable/dependencies.js";
 import type { Trigger } from "../durable/trigger.js";
 import type { TriggerObserver, Triggers } from "../durable/triggers.js";
 import type { StoredConnectors } from "../stored-connectors.js";
-import { mayClaim, OrphanCollector } from "./home.js";
+import { mayClaim, OrphanCollector } from "./failover.js";
 import { Membership } from "./membership.js";
 import { Messenger, PEER_TIMEOUT_MS, parseMessage, type Request } from "./messages.js";
 

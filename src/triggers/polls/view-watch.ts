@@ -1,7 +1,7 @@
 import type { BoundStatement, Changes, CountedRow, Watch } from "../../engine/statement.js";
 import { UNCHANGED } from "../../engine/statement.js";
-import { partsOf } from "../../live/delta-parts.js";
 import { reserve } from "../../live/memory.js";
+import { partsOf } from "../../live/tables/delta-parts.js";
 import type { Change } from "../../live/values/index.js";
 import type { View } from "../../live/views/view.js";
 import { type Views, withoutEmitClause } from "../../live/views/views.js";

@@ -1,9 +1,9 @@
 import { TAG } from "../../../duckdb/macros/macro.js";
 import { type ColumnRef, type Comparison, conjunctsOf, connect, type Expr } from "../../../plan/expr.js";
+import { anyOf, compare, isNull, not } from "../../../plan/expressions.js";
 import type { SqlType } from "../../../protocol/sql-types.js";
 import { OTHER_TYPE, readType, readValue } from "../../../sql/serialized-plan.js";
 import { childrenOf, type Node, nodeAt, nodesAt } from "../../../sql/tree.js";
-import { anyOf, compare, isNull, not } from "../expressions.js";
 
 /** A plan with something in it that the planner does not know how to read. */
 export class UnreadablePlan extends Error {}

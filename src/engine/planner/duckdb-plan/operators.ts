@@ -1,12 +1,12 @@
 import { type ColumnRef, conjunctsOf, type Expr } from "../../../plan/expr.js";
 import type { Ids } from "../../../plan/ids.js";
+import { ONE_ROW, type Opaque } from "../../../plan/nodes.js";
 import type { Computed, Plan, Query } from "../../../plan/plan.js";
 import { OTHER_TYPE, readType, readValue } from "../../../sql/serialized-plan.js";
 import { type Node, nodeAt, nodesAt, textsAt } from "../../../sql/tree.js";
 import { slotOfLimit } from "../../binding/bound-query.js";
 import { uniqueOn } from "../facts.js";
 import type { TableLeaf, UsedTable } from "../leaves.js";
-import { ONE_ROW, type Opaque } from "../nodes.js";
 import { readComparison, UnreadablePlan } from "./expressions.js";
 import { type OuterScope, PlanReader, readAggregate, readDistinct, readWindow, type Subplan } from "./reader.js";
 

@@ -1,11 +1,11 @@
 import type { ColumnRef, Expr } from "../../../plan/expr.js";
 import type { Ids } from "../../../plan/ids.js";
+import type { Opaque } from "../../../plan/nodes.js";
 import type { Aggregate, Query } from "../../../plan/plan.js";
 import { isFloat, type SqlType } from "../../../protocol/sql-types.js";
 import { readType } from "../../../sql/serialized-plan.js";
 import { type Node, nodeAt, nodesAt } from "../../../sql/tree.js";
 import type { UsedTable } from "../leaves.js";
-import type { Opaque } from "../nodes.js";
 import { expressionsUnder, readExpr } from "./expressions.js";
 
 /** An operator as a plan, with its outputs in DuckDB's order. */

@@ -1,10 +1,10 @@
 // Cardinality estimates. They choose between plans, and never change an answer.
 import { type ColumnRef, columnsIn, type Expr, underlyingColumn } from "../../../plan/expr.js";
-import { memoize } from "../../../plan/memoize.js";
+import { equalSides, readsOnly } from "../../../plan/expressions.js";
+import { idsOf, type Opaque } from "../../../plan/nodes.js";
 import { type Computed, inputsOf, type Plan, type PlanOf } from "../../../plan/plan.js";
-import { equalSides, readsOnly } from "../expressions.js";
+import { memoize } from "../../../util/memoize.js";
 import { isTable, type Leaf, leavesOf, type TableLeaf } from "../leaves.js";
-import { idsOf, type Opaque } from "../nodes.js";
 import { type Sampled, selectivity } from "./selectivity.js";
 
 const UNKNOWN_ROWS = 10_000;

@@ -1,10 +1,10 @@
 // The cost model: what reading a leaf is expected to take, in microseconds of a PostgreSQL nearby. Only the proportions
 // matter.
 import { columnsIn, type Expr } from "../../../plan/expr.js";
+import { asList } from "../../../plan/expressions.js";
+import { select } from "../../../plan/nodes.js";
 import { nodesOf, type Plan } from "../../../plan/plan.js";
-import { asList } from "../expressions.js";
 import { isTable, type Leaf, leavesOf } from "../leaves.js";
-import { select } from "../nodes.js";
 import { leafFilters } from "../scans.js";
 import { distinctIn, estimate, sampleIn, tableRows } from "./cardinality.js";
 

@@ -1,8 +1,8 @@
 // Selectivity of conditions on one table, from its source's statistics. Like all estimates, it never changes an answer.
 
-import type { ColumnStatistics } from "../../../connectors/statistics.js";
+import type { ColumnStatistics } from "../../../connectors/contract.js";
 import { type Constant, columnsIn, type Expr, underlyingColumn } from "../../../plan/expr.js";
-import { asList, exprKey } from "../expressions.js";
+import { asList, exprKey } from "../../../plan/expressions.js";
 
 /** `rows` are those of the column's table. */
 export type Sampled = ColumnStatistics & Readonly<{ rows: number; unique: boolean }>;

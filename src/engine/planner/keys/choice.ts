@@ -1,11 +1,11 @@
 import { type Expr, underlyingColumn } from "../../../plan/expr.js";
+import { constant, exprKey } from "../../../plan/expressions.js";
+import { select } from "../../../plan/nodes.js";
 import { nodesOf } from "../../../plan/plan.js";
 import { distinctIn, estimate, isSampled, keyed, type Size, tableRows } from "../estimates/cardinality.js";
 import { breakEven, type ReadCosts } from "../estimates/read-costs.js";
-import { constant, exprKey } from "../expressions.js";
 import { isKeyType, sample } from "../facts.js";
 import { isTable, type Leaf, leavesOf } from "../leaves.js";
-import { select } from "../nodes.js";
 import { byName, keyRequests } from "../scans.js";
 import { type KeySettings, type KeySource, MAX_INPUTS, type Step } from "../steps.js";
 import type { Flow } from "./flows.js";

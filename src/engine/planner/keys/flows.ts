@@ -1,11 +1,11 @@
 import { type Expr, underlyingColumn } from "../../../plan/expr.js";
+import { distinctExprs, equalSides, exprKey, inline, isOver, readsAny, readsOnly } from "../../../plan/expressions.js";
 import type { Ids } from "../../../plan/ids.js";
-import { memoize } from "../../../plan/memoize.js";
+import { idsOf, type Opaque, select } from "../../../plan/nodes.js";
 import { inputsOf, type Plan, type PlanOf } from "../../../plan/plan.js";
 import { assertNever } from "../../../protocol/errors.js";
-import { distinctExprs, equalSides, exprKey, inline, isOver, readsAny, readsOnly } from "../expressions.js";
+import { memoize } from "../../../util/memoize.js";
 import type { Leaf } from "../leaves.js";
-import { idsOf, type Opaque, select } from "../nodes.js";
 import { opaquePart } from "../print.js";
 import type { Nulls } from "../steps.js";
 

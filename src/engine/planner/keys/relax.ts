@@ -1,10 +1,10 @@
 import { type ColumnRef, columnsIn, type Expr } from "../../../plan/expr.js";
+import { constant, readsOnly, weaken } from "../../../plan/expressions.js";
+import { components, idsOf, idsOfAll, type Opaque, select, type TiedLimit } from "../../../plan/nodes.js";
 import { type Computed, columnsOf, nodesOf, type Plan, type PlanOf } from "../../../plan/plan.js";
 import { assertNever } from "../../../protocol/errors.js";
 import { isFloat } from "../../../protocol/sql-types.js";
-import { constant, readsOnly, weaken } from "../expressions.js";
 import type { Leaf } from "../leaves.js";
-import { components, idsOf, idsOfAll, type Opaque, select, type TiedLimit } from "../nodes.js";
 import { opaquePart, unprintable } from "../print.js";
 
 /** A plan with every row of the original, in the columns that it still has. If `exact`, it has no others. */

@@ -1,12 +1,12 @@
 import type { Column } from "../../../connectors/contract.js";
 import { type ColumnRef, type Expr, underlyingColumn } from "../../../plan/expr.js";
+import { asList, cast, compare, inline, isNull, isOver, not, readsOnly, weaken } from "../../../plan/expressions.js";
 import type { Ids } from "../../../plan/ids.js";
-import { memoize } from "../../../plan/memoize.js";
+import { idsOf, select } from "../../../plan/nodes.js";
 import type { Computed, Plan } from "../../../plan/plan.js";
+import { memoize } from "../../../util/memoize.js";
 import { distinctIn, estimate, isSampled, type Size, scaled } from "../estimates/cardinality.js";
-import { asList, cast, compare, inline, isNull, isOver, not, readsOnly, weaken } from "../expressions.js";
 import { type Leaf, leavesOf, requiredColumns, type TableLeaf } from "../leaves.js";
-import { idsOf, select } from "../nodes.js";
 import { opaquePart } from "../print.js";
 import type { ValueSource } from "../steps.js";
 import type { Flow } from "./flows.js";

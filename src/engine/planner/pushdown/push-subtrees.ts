@@ -1,4 +1,6 @@
 import { type Expr, underlyingColumn } from "../../../plan/expr.js";
+import { constant, equalSides, readsAny, readsOnly } from "../../../plan/expressions.js";
+import { components, idsOf, idsOfAll, select } from "../../../plan/nodes.js";
 import {
   columnsOf,
   expressionsOf,
@@ -11,9 +13,7 @@ import {
 } from "../../../plan/plan.js";
 import type { ActiveConnector } from "../../connectors/active-connectors.js";
 import { estimate, isSampled } from "../estimates/cardinality.js";
-import { constant, equalSides, readsAny, readsOnly } from "../expressions.js";
 import { leavesOf, type Needed, type RemoteLeaf, remoteLeaf, soleSource, withColumnsOf } from "../leaves.js";
-import { components, idsOf, idsOfAll, select } from "../nodes.js";
 import type { KeySettings } from "../steps.js";
 
 /** A grouping is worth a statement of its own if it has this many groups for each one that is asked for. */

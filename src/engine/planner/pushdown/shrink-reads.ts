@@ -1,5 +1,7 @@
 import type { ColumnRef, Expr } from "../../../plan/expr.js";
+import { aggregateCannotFail, constant, isOver, readsOnly } from "../../../plan/expressions.js";
 import type { Ids } from "../../../plan/ids.js";
+import { idsOf, select } from "../../../plan/nodes.js";
 import {
   type Aggregate,
   type Computed,
@@ -12,10 +14,8 @@ import {
   type Query,
 } from "../../../plan/plan.js";
 import { estimate, isSampled } from "../estimates/cardinality.js";
-import { aggregateCannotFail, constant, isOver, readsOnly } from "../expressions.js";
 import { isKeyType } from "../facts.js";
 import { isTable, type Leaf, type Needed, remoteLeaf, withColumnsOf } from "../leaves.js";
-import { idsOf, select } from "../nodes.js";
 import { limitScans } from "../scans.js";
 
 /** A source is asked to group only if it has about this many rows for each group. */

@@ -1,12 +1,12 @@
 import { type Expr, replaceColumns, underlyingColumn } from "../../../plan/expr.js";
+import { cannotFail, distinctExprs, exprKey } from "../../../plan/expressions.js";
 import type { Ids } from "../../../plan/ids.js";
+import { select } from "../../../plan/nodes.js";
 import { mapInputs, type Plan } from "../../../plan/plan.js";
 import { wireTypeOf } from "../../../protocol/sql-types.js";
-import { cannotFail, distinctExprs, exprKey } from "../expressions.js";
 import { isKeyType, knownAbout } from "../facts.js";
 import { type Flow, keyFlows } from "../keys/flows.js";
 import type { Leaf } from "../leaves.js";
-import { select } from "../nodes.js";
 
 /** What a filter says of one side of an equi-join, it says of the other: outer joins and subqueries included. */
 export function carryConstants(root: Plan, ids: Ids): Plan {

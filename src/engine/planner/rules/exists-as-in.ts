@@ -1,7 +1,7 @@
 import type { ColumnRef, Expr } from "../../../plan/expr.js";
-import { compare, constant } from "../expressions.js";
+import { compare, constant } from "../../../plan/expressions.js";
+import type { Rule } from "../../../plan/nodes.js";
 import { neverNull } from "../facts.js";
-import type { Rule } from "../nodes.js";
 
 /** An EXISTS whose value is used, matched on one column with no NULLs in it, is `coalesce(x IN (...), false)`. */
 export const existsAsIn: Rule = (plan) => {

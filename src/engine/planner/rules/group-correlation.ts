@@ -1,5 +1,4 @@
 import { type Expr, underlyingColumn } from "../../../plan/expr.js";
-import { type Computed, mapInputs, nodesOf, type Plan, type PlanOf } from "../../../plan/plan.js";
 import {
   aggregateCannotFail,
   cannotFail,
@@ -9,9 +8,10 @@ import {
   inline,
   readsAny,
   readsOnly,
-} from "../expressions.js";
+} from "../../../plan/expressions.js";
+import { idsOf, type Opaque, select } from "../../../plan/nodes.js";
+import { type Computed, mapInputs, nodesOf, type Plan, type PlanOf } from "../../../plan/plan.js";
 import { isKeyType } from "../facts.js";
-import { idsOf, type Opaque, select } from "../nodes.js";
 
 const NULL_FOR_NULL = ["+", "-", "*", "/", "//"];
 

@@ -1,6 +1,6 @@
+import { equalSides, exprKey, inline, readsAny, readsOnly } from "../../../plan/expressions.js";
+import { idsOf, type Opaque, type Rule, select } from "../../../plan/nodes.js";
 import { nodesOf, type Plan } from "../../../plan/plan.js";
-import { equalSides, exprKey, inline, readsAny, readsOnly } from "../expressions.js";
-import { idsOf, type Opaque, type Rule, select } from "../nodes.js";
 
 /**
  * DuckDB runs a correlated EXISTS over the distinct outer values and joins the result back. Where the subquery only

@@ -1,6 +1,6 @@
 import { columnsIn } from "../../../plan/expr.js";
-import { inline } from "../expressions.js";
-import type { Rule } from "../nodes.js";
+import { inline } from "../../../plan/expressions.js";
+import type { Rule } from "../../../plan/nodes.js";
 import { opaquePart } from "../print.js";
 
 /** Computes columns after a sort or a limit, so that these can go to a source that cannot compute them. */

@@ -1,4 +1,4 @@
-import { type Rule, select } from "../nodes.js";
+import { type Rule, select } from "../../../plan/nodes.js";
 
 /** Nested filters and inner joins become one node, in which the written order of the joins no longer shows. */
 export const mergeSelects: Rule = (plan) => {

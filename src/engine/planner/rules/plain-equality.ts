@@ -1,8 +1,8 @@
 import type { Expr } from "../../../plan/expr.js";
+import { compare } from "../../../plan/expressions.js";
+import type { Rule } from "../../../plan/nodes.js";
 import { inputsOf } from "../../../plan/plan.js";
-import { compare } from "../expressions.js";
 import { neverNull } from "../facts.js";
-import type { Rule } from "../nodes.js";
 
 /**
  * DuckDB joins a subquery back with IS NOT DISTINCT FROM, which a database cannot hash or look up in an index. Where

@@ -1,6 +1,6 @@
 import { type ColumnRef, columnsIn, type Expr } from "../../../plan/expr.js";
+import type { Opaque } from "../../../plan/nodes.js";
 import { expressionsOf, mapInputs, nodesOf, type Plan, type Query } from "../../../plan/plan.js";
-import type { Opaque } from "../nodes.js";
 
 /** Drops every column that makes no difference to the result, so that no source is asked for it. */
 export function pruneColumns({ plan, outputs }: Query): Plan {

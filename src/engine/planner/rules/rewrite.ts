@@ -1,5 +1,5 @@
+import type { Rule } from "../../../plan/nodes.js";
 import { mapInputs, type Plan } from "../../../plan/plan.js";
-import type { Rule } from "../nodes.js";
 import { existsAsIn } from "./exists-as-in.js";
 import { inlineCorrelation } from "./inline-correlation.js";
 import { liftProjection } from "./lift-projection.js";

@@ -1,6 +1,6 @@
 import { conjunctsOf } from "../../../plan/expr.js";
-import { cannotFail, exprKey, readsAny, readsOnly, weaken } from "../expressions.js";
-import { idsOf, type Rule } from "../nodes.js";
+import { cannotFail, exprKey, readsAny, readsOnly, weaken } from "../../../plan/expressions.js";
+import { idsOf, type Rule } from "../../../plan/nodes.js";
 
 /** `(a.x = 1 AND b.y = 2) OR (a.x = 3 AND b.y = 4)` also filters each table alone: `a.x IN (1, 3)`, `b.y IN (2, 4)`. */
 export const splitDisjunction: Rule = (plan) => {

@@ -1,5 +1,5 @@
+import type { Rule } from "../../../plan/nodes.js";
 import { exactlyOneRow } from "../facts.js";
-import type { Rule } from "../nodes.js";
 
 /** DuckDB counts a scalar subquery's rows, to fail on a second. One that always has one row needs no count. */
 export const unwrapScalarSubquery: Rule = (plan) => {

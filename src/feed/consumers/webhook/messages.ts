@@ -1,5 +1,5 @@
 import { createHash } from "node:crypto";
-import { objectKeys } from "../../../protocol/object-keys.js";
+import { objectKeys } from "../../../protocol/types.js";
 import type { RowChange } from "../../../protocol/updates.js";
 import { type Delta, valuesOf } from "../../delta.js";
 import type { FeedInfo } from "../consumer.js";

@@ -1,6 +1,6 @@
-import type { Opaque } from "../../../engine/planner/nodes.js";
 import type { LogicalPlan } from "../../../engine/statement.js";
 import type { Expr } from "../../../plan/expr.js";
+import type { Opaque } from "../../../plan/nodes.js";
 import type { Plan, PlanOf, Query } from "../../../plan/plan.js";
 import { assertNever } from "../../../protocol/errors.js";
 import type { Row } from "../../values/index.js";

@@ -1,5 +1,5 @@
-import { compare, constant, equalSides, isNull, readsAny, readsOnly } from "../../../engine/planner/expressions.js";
 import { type ColumnRef, type Expr, underlyingColumn } from "../../../plan/expr.js";
+import { compare, constant, equalSides, isNull, readsAny, readsOnly } from "../../../plan/expressions.js";
 import type { Plan } from "../../../plan/plan.js";
 import { NotIncremental } from "../dataflow.js";
 import { isKeyType, predicate } from "../expressions/evaluator.js";

@@ -1,5 +1,5 @@
-import { equalSides, exprKey } from "../../../engine/planner/expressions.js";
 import { type Expr, underlyingColumn } from "../../../plan/expr.js";
+import { equalSides, exprKey } from "../../../plan/expressions.js";
 import { expressionsOf, inputsOf, nodesOf, type Plan, type PlanOf } from "../../../plan/plan.js";
 import { constantIn } from "../expressions/function.js";
 import { fixedLength, isTimestamp } from "../expressions/time.js";

@@ -1,5 +1,5 @@
 import type { Table } from "../../../connectors/contract.js";
-import { withoutWorkPaths } from "../../../duckdb/work-paths.js";
+import { withoutWorkPaths } from "../../../duckdb/error.js";
 import type { ActiveConnector } from "../../../engine/connectors/active-connectors.js";
 import type { Engine } from "../../../engine/engine.js";
 import { ErrorCode, messageOf, RpcError } from "../../../protocol/errors.js";

@@ -1,10 +1,10 @@
-import { MemoryLog } from "../feed/logs/memory.js";
-import { Pump } from "../feed/pump.js";
-import { ErrorCode, RpcError } from "../protocol/errors.js";
-import { linkedController } from "../util/abort.js";
-import type { MemoryTable } from "./tables/table.js";
-import type { Backpressure, Pipeline } from "./transactions/pipeline.js";
-import { bytesOfRow, CHANGE_BYTES, type Change } from "./values/index.js";
+import { MemoryLog } from "../../feed/logs/memory.js";
+import { Pump } from "../../feed/pump.js";
+import { ErrorCode, RpcError } from "../../protocol/errors.js";
+import { linkedController } from "../../util/abort.js";
+import type { MemoryTable } from "../tables/table.js";
+import type { Backpressure, Pipeline } from "../transactions/pipeline.js";
+import { bytesOfRow, CHANGE_BYTES, type Change } from "../values/index.js";
 
 const BUFFER_BYTES = 16 << 20;
 /** All readers together get this share of the live memory, but each at least the minimum. */

@@ -1,7 +1,7 @@
-import type { ColumnRef, Expr } from "../../plan/expr.js";
-import { memoize } from "../../plan/memoize.js";
-import { columnsOf, type Plan, type PlanOf, type Query } from "../../plan/plan.js";
+import { memoize } from "../util/memoize.js";
+import type { ColumnRef, Expr } from "./expr.js";
 import { readsAny } from "./expressions.js";
+import { columnsOf, type Plan, type PlanOf, type Query } from "./plan.js";
 
 export type Opaque = PlanOf<"opaque"> &
   Readonly<{

@@ -1,3 +1,4 @@
+import { decimalShape, type SqlType, widens } from "../protocol/sql-types.js";
 import {
   type ColumnRef,
   type Comparison,
@@ -7,9 +8,8 @@ import {
   type Expr,
   partsOf,
   replaceColumns,
-} from "../../plan/expr.js";
-import type { Aggregate, Computed } from "../../plan/plan.js";
-import { decimalShape, type SqlType, widens } from "../../protocol/sql-types.js";
+} from "./expr.js";
+import type { Aggregate, Computed } from "./plan.js";
 
 export const compare = (op: Comparison, left: Expr, right: Expr): Expr => ({
   kind: "compare",

@@ -1,11 +1,11 @@
 import { isLosslessNumber, isSafeNumber, LosslessNumber, parse } from "lossless-json";
-import { UnreadableFile } from "../connectors/files/file-table.js";
-import { RecordSplitter } from "../connectors/files/text/records.js";
-import { messageOf } from "../protocol/errors.js";
-import type { Convert, RowReader } from "./ingest/row-reader.js";
-import { MemoryLimitError, reserve } from "./memory.js";
-import type { Row } from "./values/index.js";
-import { ELEMENT_BYTES, reserveParse } from "./values/json-text.js";
+import { UnreadableFile } from "../../connectors/files/file-table.js";
+import { RecordSplitter } from "../../connectors/files/text/records.js";
+import { messageOf } from "../../protocol/errors.js";
+import { MemoryLimitError, reserve } from "../memory.js";
+import type { Row } from "../values/index.js";
+import { ELEMENT_BYTES, reserveParse } from "../values/json-text.js";
+import type { Convert, RowReader } from "./row-reader.js";
 
 /** The formats in which `insert` accepts rows. Exactly one is given. */
 export interface RowInput {

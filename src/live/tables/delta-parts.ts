@@ -1,6 +1,6 @@
-import type { DeltaPart } from "../protocol/delta.js";
-import { reserve } from "./memory.js";
-import type { Change, RowCodec } from "./values/index.js";
+import type { DeltaPart } from "../../protocol/delta.js";
+import { reserve } from "../memory.js";
+import type { Change, RowCodec } from "../values/index.js";
 
 const PART_ROWS = 1000;
 const PART_CHARACTERS = 1 << 18;

@@ -1,7 +1,7 @@
-import type { Table } from "../connectors/contract.js";
-import { quoteName } from "../duckdb/quote.js";
-import type { Catalog, FoundTable, NamePart } from "./catalog/catalog.js";
-import type { BoundStatement } from "./statement.js";
+import type { Table } from "../../connectors/contract.js";
+import { quoteName } from "../../duckdb/quote.js";
+import type { Catalog, FoundTable, NamePart } from "../catalog/catalog.js";
+import type { BoundStatement } from "../statement.js";
 
 /** A subscription's condition. No connector has its past tables, so run it with a substitute for each. */
 export interface BoundCondition {

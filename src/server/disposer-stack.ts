@@ -1,5 +1,5 @@
 import { messageOf } from "../protocol/errors.js";
-import type { Log } from "./log.js";
+import type { Log } from "../service/log.js";
 
 /** What has to be closed, in the reverse of the order in which it was opened. */
 export class DisposerStack {

@@ -1,15 +1,15 @@
-import type { FoundTable } from "../engine/catalog/catalog.js";
-import type { Engine } from "../engine/engine.js";
-import { ErrorCode, messageOf, RpcError } from "../protocol/errors.js";
-import { applyChange, insertRow, type RowChange } from "./ingest/row-reader.js";
-import { LIVE, nameParts, schemaError } from "./names.js";
-import type { Objects } from "./objects/objects.js";
-import type { Source } from "./objects/source.js";
-import type { DatabaseCache } from "./replicas/cache/database-cache.js";
-import { writeInstant } from "./storage/records.js";
-import type { Pipeline } from "./transactions/pipeline.js";
-import type { Transaction } from "./transactions/transaction.js";
-import { Codec, type Int, type Row } from "./values/index.js";
+import type { FoundTable } from "../../engine/catalog/catalog.js";
+import type { Engine } from "../../engine/engine.js";
+import { ErrorCode, messageOf, RpcError } from "../../protocol/errors.js";
+import { applyChange, insertRow, type RowChange } from "../ingest/row-reader.js";
+import { LIVE, nameParts, schemaError } from "../names.js";
+import type { DatabaseCache } from "../replicas/cache/database-cache.js";
+import { writeInstant } from "../storage/records.js";
+import type { Pipeline } from "../transactions/pipeline.js";
+import type { Transaction } from "../transactions/transaction.js";
+import { Codec, type Int, type Row } from "../values/index.js";
+import type { Objects } from "./objects.js";
+import type { Source } from "./source.js";
 
 const INSTANT = new Codec("TIMESTAMP");
 const PREFIX = new RegExp(`^${LIVE}\\.`, "i");

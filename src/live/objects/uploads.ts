@@ -1,7 +1,7 @@
-import { ErrorCode, RpcError } from "../protocol/errors.js";
-import type { Source } from "./objects/source.js";
-import type { Pipeline } from "./transactions/pipeline.js";
-import { bytesOfRow, type Row } from "./values/index.js";
+import { ErrorCode, RpcError } from "../../protocol/errors.js";
+import type { Pipeline } from "../transactions/pipeline.js";
+import { bytesOfRow, type Row } from "../values/index.js";
+import type { Source } from "./source.js";
 
 const MAX_UPLOADS = 100;
 

@@ -1,1 +1,0 @@
-export type { PollJob, PollOutcome } from "../polls/job.js";
