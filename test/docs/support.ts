@@ -35,7 +35,8 @@ export function openShell(env = {}) {
   const PATH = [cwd, dirname(process.execPath), process.env.PATH].join(delimiter);
   const shell = start("sh", [], { cwd, env: { ...env, PATH }, input: null });
   const type = (line) => shell.child.stdin.write(`${line}\n`);
-  type(`trap 'kill $started 2>/dev/null; wait' EXIT`);
+  // The latest job ends first, since a client that outlives its server prints an error.
+  type(`trap 'for job in $started; do kill $job; wait $job; done 2>/dev/null; wait' EXIT`);
   const finish = () => {
     shell.child.stdin.end();
     return shell.ended;
@@ -50,7 +51,7 @@ export function openShell(env = {}) {
       for (const [, command, output] of block.matchAll(/^\$ (.*)\n((?:[^$].*\n)*)/gm)) {
         await beforeCommand(command);
         type(command);
-        if (command.endsWith("&")) type('started="$started $!"');
+        if (command.endsWith("&")) type('started="$! $started"');
         shown += output;
         await shell.printed(shown);
       }
