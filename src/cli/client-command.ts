@@ -18,7 +18,7 @@ export interface QueryOptions extends Target {
   readonly timeout?: number;
 }
 
-/** What a command with a client works with. */
+/** The dependencies of a command that has a client. */
 export interface ClientRun {
   readonly client: TriggerwareClient;
   readonly output: Output;

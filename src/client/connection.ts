@@ -1,15 +1,16 @@
 import type { Duplex } from "node:stream";
 import { messageOf } from "../protocol/errors.js";
 import { parseJson, stringifyJson } from "../protocol/json.js";
+import type { ErrorMember } from "../protocol/messages.js";
 import { NEVER, onAbort } from "../util/abort.js";
-import { badArgument, ConnectionException, ErrorCode, exceptionFrom, type WireError } from "./errors.js";
+import { badArgument, ConnectionException, ErrorCode, exceptionFrom } from "./errors.js";
 import { LineSplitter } from "./transport/line-splitter.js";
 import { type AccessOptions, checkAccess, mismatchHint, openSocket } from "./transport/socket.js";
 
 interface Message {
   readonly id?: number | null;
   readonly result?: unknown;
-  readonly error?: WireError;
+  readonly error?: ErrorMember;
   readonly method?: string;
   readonly params?: unknown;
 }

@@ -1,5 +1,6 @@
 import { inspect } from "node:util";
 import { type ErrorData, ErrorCode as WireCode } from "../protocol/errors.js";
+import type { ErrorMember } from "../protocol/messages.js";
 import type { Detachment } from "../protocol/triggers.js";
 
 /** The values of an exception's `code`: the protocol's, and `connection` and `record`, which the SDK raises itself. */
@@ -96,12 +97,6 @@ export class CheckpointException extends TriggerwareClientException {
   override name = "CheckpointException";
 }
 
-export interface WireError {
-  readonly code: number;
-  readonly message: string;
-  readonly data?: ErrorData | undefined;
-}
-
 /** The exception for each code. The first code of each is its default. */
 const EXCEPTIONS = new Map<number, typeof TriggerwareClientException>([
   [ErrorCode.invalidQuery, InvalidQueryException],
@@ -118,12 +113,12 @@ const EXCEPTIONS = new Map<number, typeof TriggerwareClientException>([
   [ErrorCode.checkpoint, CheckpointException],
 ]);
 
-export function exceptionFrom({ code, message, data }: WireError): TriggerwareClientException {
+export function exceptionFrom({ code, message, data }: ErrorMember): TriggerwareClientException {
   return new (EXCEPTIONS.get(code) ?? TriggerwareClientException)(message, { code, data });
 }
 
 /** How a notification reports a failure. With `closed`, it is the last notification. */
-export interface Failure extends Partial<Omit<WireError, "message">> {
+export interface Failure extends Partial<Omit<ErrorMember, "message">> {
   readonly error?: string;
   readonly closed?: boolean;
 }

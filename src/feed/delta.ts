@@ -60,21 +60,3 @@ export async function* inPieces(parts: Parts, bytes: number): AsyncGenerator<Del
   }
   yield { ...piece, more: false };
 }
-
-/** The JSON text of each value of a row. Parsing and writing them again could change their digits. */
-export function valuesOf(row: string): string[] {
-  const values: string[] = [];
-  let [depth, start] = [0, 0];
-  for (let at = 0; at < row.length; at++) {
-    const char = row[at];
-    if (char === '"') {
-      for (at++; at < row.length && row[at] !== '"'; at++) if (row[at] === "\\") at++;
-    } else if (char === "[" || char === "{") {
-      if (depth++ === 0) start = at + 1;
-    } else if (char === "," ? depth === 1 : (char === "]" || char === "}") && --depth === 0) {
-      values.push(row.slice(start, at));
-      start = at + 1;
-    }
-  }
-  return values;
-}

@@ -17,7 +17,7 @@ type Sender = Readonly<{ send(): void; waiter: Waiter<void> }>;
 export class Outbox {
   readonly #stream: Writable;
   readonly #fullBytes: number;
-  readonly #turns = new Semaphore(MAX_LARGE_DELTAS);
+  readonly #largeSends = new Semaphore(MAX_LARGE_DELTAS);
   #drained: Promise<void> | undefined;
   #senders: Sender[] = [];
   /** The senders that gave up are cleared out at this length. */
@@ -53,7 +53,7 @@ export class Outbox {
 
   /** Runs `send` once the buffer has capacity. Few run at once, since each holds a part of its delta in memory. */
   sendLarge(send: () => Promise<void>, signal: AbortSignal): Promise<void> {
-    return this.#turns.use(() => this.drained(signal).then(send), signal);
+    return this.#largeSends.use(() => this.drained(signal).then(send), signal);
   }
 
   /** Calls `send` once the buffer has capacity: at once if it has. Waiting messages leave in bulk. */

@@ -1,5 +1,5 @@
-import type { RpcError } from "../protocol/errors.js";
-import { untilAborted } from "../util/abort.js";
+import { ErrorCode, messageOf, RpcError } from "../protocol/errors.js";
+import { linkedController, untilAborted } from "../util/abort.js";
 import { Backoff } from "../util/backoff.js";
 import { type Consumer, type Delivery, DeliveryError } from "./consumers/consumer.js";
 import type { Delta } from "./delta.js";
@@ -11,12 +11,10 @@ const MAX_RECEIVER_RETRY_MS = 60_000;
 const MAX_RETRY_MS = 10_000;
 
 export interface PumpOptions {
-  /** Stops the pump. */
-  readonly signal: AbortSignal;
+  /** Stops the pump, in the place of `close`. */
+  readonly signal?: AbortSignal;
   /** Gets each failure, before the retry. Without it the pump does not retry, and `flush` rejects instead. */
-  onError?(error: unknown): unknown;
-  /** A request has succeeded. */
-  onSuccess?(): void;
+  onError?(error: unknown, isNew: boolean): unknown;
   /** Why nothing may be sent now, if so. It is asked before each attempt. */
   obstacle?(): RpcError | undefined;
 }
@@ -26,7 +24,10 @@ export interface PumpOptions {
  * never gives an entry up, since the later ones mean nothing without it. While idle it holds no timer and no promise.
  */
 export class Pump<Entry extends Numbered = Delta> implements LogReader, Delivery {
+  /** Why the last attempt failed, until one succeeds. */
+  problem: string | undefined;
   readonly signal: AbortSignal;
+  readonly #controller: AbortController | undefined;
   readonly #log: DeltaLog<Entry>;
   readonly #consumer: Consumer<Entry>;
   readonly #options: PumpOptions;
@@ -37,7 +38,8 @@ export class Pump<Entry extends Numbered = Delta> implements LogReader, Delivery
 
   /** It starts at once. */
   constructor(log: DeltaLog<Entry>, consumer: Consumer<Entry>, options: PumpOptions) {
-    this.signal = options.signal;
+    this.#controller = options.signal ? undefined : linkedController();
+    this.signal = options.signal ?? (this.#controller as AbortController).signal;
     this.#log = log;
     this.#consumer = consumer;
     this.#options = options;
@@ -57,8 +59,9 @@ export class Pump<Entry extends Numbered = Delta> implements LogReader, Delivery
     return this.#running;
   }
 
-  /** Abort `signal` first. Resolves once nothing is being sent. */
+  /** Resolves once nothing is being sent. If it was given a `signal`, abort that first. */
   async close(): Promise<void> {
+    this.#controller?.abort(new RpcError(ErrorCode.cancelled, "the delivery was stopped"));
     this.#log.unsubscribe(this);
     await this.#running?.catch(() => {});
   }
@@ -113,15 +116,18 @@ export class Pump<Entry extends Numbered = Delta> implements LogReader, Delivery
 
   /** Rejects only when `signal` aborts, if there is an `onError`. */
   async #retry(attempt: () => Promise<void> | undefined): Promise<void> {
-    const { signal, onError, onSuccess } = this.#options;
+    const [signal, onError] = [this.signal, this.#options.onError];
     let backoffs: Record<"receiver" | "other", Backoff> | undefined;
     for (;;) {
       try {
         await attempt();
-        return onSuccess?.();
+        this.problem = undefined;
+        return;
       } catch (error) {
         if (!onError || signal.aborted) throw error;
-        await onError(error);
+        const before = this.problem;
+        this.problem = messageOf(error);
+        await onError(error, this.problem !== before);
         backoffs ??= {
           receiver: new Backoff(FIRST_RETRY_MS, MAX_RECEIVER_RETRY_MS),
           other: new Backoff(FIRST_RETRY_MS, MAX_RETRY_MS),

@@ -63,3 +63,28 @@ export function stringifyJson(value: unknown): string {
     typeof value === "number" || typeof value === "string" || typeof value === "boolean" || value === null;
   return isPlain ? JSON.stringify(value) : (stringify(value) ?? "null");
 }
+
+const [QUOTE, BACKSLASH, COMMA] = [0x22, 0x5c, 0x2c];
+
+/** The text of each element of a well-formed JSON array. Parsing it would lose digits, and the spelling of JSON values. */
+export function splitArray(array: string, onElement?: () => void): string[] {
+  const elements: string[] = [];
+  let start = 1;
+  let depth = 0;
+  for (let at = 1; at < array.length - 1; at++) {
+    const code = array.charCodeAt(at);
+    if (code === QUOTE) {
+      for (at++; at < array.length && array.charCodeAt(at) !== QUOTE; at++) {
+        if (array.charCodeAt(at) === BACKSLASH) at++;
+      }
+    } else if (code === 0x5b || code === 0x7b) depth++;
+    else if (code === 0x5d || code === 0x7d) depth--;
+    else if (code === COMMA && depth === 0) {
+      onElement?.();
+      elements.push(array.slice(start, at));
+      start = at + 1;
+    }
+  }
+  if (array.length > 2) elements.push(array.slice(start, -1));
+  return elements;
+}

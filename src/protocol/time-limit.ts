@@ -8,11 +8,12 @@ export async function withTimeLimit<T>(
   seconds: number | undefined,
   parent: AbortSignal,
   work: (signal: AbortSignal) => Promise<T>,
+  problem?: string,
 ): Promise<T> {
   if (seconds === undefined) return work(parent);
   const controller = linkedController(parent);
   const cancel = clock.after(seconds * 1000, () =>
-    controller.abort(new RpcError(ErrorCode.timeLimit, `the time limit of ${seconds} s ran out`)),
+    controller.abort(new RpcError(ErrorCode.timeLimit, problem ?? `the time limit of ${seconds} s ran out`)),
   );
   try {
     return await work(controller.signal);

@@ -3,6 +3,7 @@ import type { Engine } from "../engine/engine.js";
 import type { ConsumerPolicy } from "../feed/consumers/consumer.js";
 import type { Views } from "../live/views/views.js";
 import { ErrorCode, RpcError } from "../protocol/errors.js";
+import type { TriggerFigures } from "../protocol/status.js";
 import type { DurableState } from "../service/context.js";
 import { errorForClient, type Log, warnTo } from "../service/log.js";
 import type { StoreLocation } from "../store/store.js";
@@ -23,16 +24,13 @@ const MAX_START_WAIT_MS = 10_000;
 
 const NO_TRIGGERS = { triggers: 0, kept: 0, paused: 0, failing: 0, backlog: 0, largestBacklog: 0 };
 
-/** All but `triggers` and `servers` are of the triggers that this server keeps, so those of several servers add up. */
-export type DurableFigures = Readonly<Record<keyof typeof NO_TRIGGERS | "servers", number>>;
-
-/** What outlives a connection, and the server itself. */
+/** The store, with its triggers and connectors. */
 export interface Durable extends DurableState {
   /** Where workers find the store. */
   readonly place: StoreLocation;
   /** Empty while a temporary store has not been needed. */
   readonly storeId: string;
-  figures(): DurableFigures;
+  stats(): TriggerFigures;
   /** Rejects if the store cannot be read. */
   check(signal: AbortSignal): Promise<void>;
   /** Starts the polls and the deliveries. */
@@ -83,8 +81,8 @@ export async function openDurable(options: DurableOptions): Promise<Durable> {
     if (phase === "running") opened.triggers.start();
     return opened;
   };
-  const turn = new Semaphore(1);
-  const opening = async () => opened ?? turn.use(async () => opened ?? open());
+  const mutex = new Semaphore(1);
+  const opening = async () => opened ?? mutex.use(async () => opened ?? open());
   let starting: Promise<void> | undefined;
   let closing: Promise<void> | undefined;
   let warned = !temporary;
@@ -112,7 +110,7 @@ export async function openDurable(options: DurableOptions): Promise<Durable> {
       return opened?.store.id ?? "";
     },
     transientBaseline: async (reportInitial) => (await opening()).transientBaseline(reportInitial),
-    figures: () => ({ ...(opened?.triggers.figures() ?? NO_TRIGGERS), servers: opened?.servers() ?? 1 }),
+    stats: () => ({ ...(opened?.triggers.stats() ?? NO_TRIGGERS), servers: opened?.servers() ?? 1 }),
     async check(signal) {
       if (opened) await untilAborted(opened.store.triggerByName(""), signal);
     },
@@ -126,7 +124,7 @@ export async function openDurable(options: DurableOptions): Promise<Durable> {
     },
     close() {
       phase = "closed";
-      closing ??= turn.use(async () => opened?.close());
+      closing ??= mutex.use(async () => opened?.close());
       return closing;
     },
   };

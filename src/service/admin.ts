@@ -1,7 +1,6 @@
 import { metricsOf, topologyOf } from "../live/metrics.js";
 import { nameParts } from "../live/names.js";
-import type { ServerStatus } from "../protocol/status.js";
-import type { Context } from "./context.js";
+import type { Context, Dependencies } from "./context.js";
 import { authorize } from "./rights.js";
 import type { Session } from "./session.js";
 
@@ -14,67 +13,68 @@ export class Admin {
   }
 
   activateConnector(name: string, settings: unknown, context: Context): Promise<void> {
-    authorize(context, "activate-connector");
-    return this.#session.run(context, (signal) => this.#deps.durable.connectors.activate(name, settings, signal));
+    const { durable } = this.#as(context, "activate-connector");
+    return this.#session.run(context, (signal) => durable.connectors.activate(name, settings, signal));
   }
 
   deactivateConnector(name: string, context: Context): Promise<void> {
-    authorize(context, "deactivate-connector");
-    return this.#deps.durable.connectors.deactivate(name);
+    return this.#as(context, "deactivate-connector").durable.connectors.deactivate(name);
   }
 
   /** The names of the active connectors, once those that are opening have had their try. */
   async listConnectors(context: Context): Promise<string[]> {
-    const { connectors } = this.#deps.engine;
+    const { connectors } = this.#as(context, "list-active-connectors").engine;
     await connectors.settled(context.signal);
     return connectors.list().map(({ name }) => name);
   }
 
-  status(context: Context): Promise<ServerStatus> {
-    return this.#session.run(context, () => this.#deps.monitor.status());
+  status(context: Context) {
+    return this.#session.run(context, () => this.#as(context, "server-status").monitor.status());
   }
 
-  listQueries() {
-    return this.#deps.running.list();
+  listQueries(context: Context) {
+    return this.#as(context, "list-queries").running.list();
   }
 
   cancelQuery(id: number, context: Context): void {
-    authorize(context, "cancel-query");
-    this.#deps.running.cancel(id);
+    this.#as(context, "cancel-query").running.cancel(id);
   }
 
-  listObjects(kind: "source" | "stream" | "sink") {
-    return this.#deps.live.objects.ofKind(kind).map((object) => object.listing());
+  listObjects(kind: "source" | "stream" | "sink", context: Context) {
+    const { objects } = this.#as(context, `list-${kind}s`).live;
+    return objects.ofKind(kind).map((object) => object.listing());
   }
 
-  describeSource(name: string) {
-    return this.#deps.live.writes.source(name).listing();
+  describeSource(name: string, context: Context) {
+    return this.#as(context, "describe-source").live.writes.source(name).listing();
   }
 
-  pipelineStatus() {
-    return this.#deps.live.status();
+  pipelineStatus(context: Context) {
+    return this.#as(context, "pipeline-status").live.status();
   }
 
-  pipelineMetrics() {
-    return metricsOf(this.#deps.live);
+  pipelineMetrics(context: Context) {
+    return metricsOf(this.#as(context, "pipeline-metrics").live);
   }
 
-  pipelineTopology() {
-    return topologyOf(this.#deps.live.objects, this.#deps.running.entries());
+  pipelineTopology(context: Context) {
+    const { live, running } = this.#as(context, "pipeline-topology");
+    return topologyOf(live.objects, running.entries());
   }
 
-  listCachedTables() {
-    return this.#deps.live.cache.list();
+  listCachedTables(context: Context) {
+    return this.#as(context, "list-cached-tables").live.cache.list();
   }
 
   /** Without a name, every cached table is loaded again. */
   refreshCache(name: string | undefined, context: Context) {
-    authorize(context, "refresh-cache");
-    const parts = () => (name === undefined ? undefined : nameParts(name));
-    return this.#session.run(context, (signal) => this.#deps.live.cache.refresh(parts(), signal));
+    const { cache } = this.#as(context, "refresh-cache").live;
+    return this.#session.run(context, (signal) => cache.refresh(name === undefined ? name : nameParts(name), signal));
   }
 
-  get #deps() {
+  /** The server's parts, for a user who may do this operation. */
+  #as(context: Context, operation: string): Dependencies {
+    authorize(context, operation);
     return this.#session.deps;
   }
 }

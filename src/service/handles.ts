@@ -1,3 +1,4 @@
+import { LRUCache } from "lru-cache";
 import { ErrorCode, RpcError } from "../protocol/errors.js";
 import { MORE_HEAP } from "../util/heap.js";
 import { PACING } from "./limits.js";
@@ -29,7 +30,7 @@ export class Handles<T> {
   /** In the order of their last use. */
   readonly #open = new Map<number, T>();
   readonly #weights = new Map<number, number>();
-  readonly #expired = new Map<number, RpcError>();
+  #expired: LRUCache<number, RpcError> | undefined;
   readonly #releasing = new Set<Promise<void>>();
   #ended = false;
 
@@ -68,18 +69,15 @@ export class Handles<T> {
   /** Closes an object that its client has not, which is told `reason` if it comes back for it. */
   expire(handle: number, reason: RpcError): void {
     this.close(handle);
+    this.#expired ??= new LRUCache({ max: MAX_EXPIRED });
     this.#expired.set(handle, reason);
-    for (const oldest of this.#expired.keys()) {
-      if (this.#expired.size <= MAX_EXPIRED) break;
-      this.#expired.delete(oldest);
-    }
   }
 
   get(handle: number): T {
     const object = this.#open.get(handle);
     if (object === undefined) {
       const problem = `no ${this.#noun} with the handle ${handle} is open on this connection`;
-      throw this.#expired.get(handle) ?? new RpcError(ErrorCode.unknownHandle, problem);
+      throw this.#expired?.get(handle) ?? new RpcError(ErrorCode.unknownHandle, problem);
     }
     this.#open.delete(handle);
     this.#open.set(handle, object);

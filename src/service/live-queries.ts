@@ -53,7 +53,7 @@ export class LiveQueries {
   }
 
   /** Nothing is sent before the reply. `id` is the query's in the list of running ones. */
-  create(request: LiveQueryRequest, context: Context): Promise<Opened & { id: number }> {
+  create(request: LiveQueryRequest, context: Context): Promise<Opened & { id: number; windowed: boolean }> {
     const { live, limits } = this.#session.deps;
     const { schedule } = request;
     return this.#session.run(context, async (signal) => {
@@ -71,7 +71,7 @@ export class LiveQueries {
         handle = this.handles.add(() => release);
         const id = await this.#subscribe(handle, view, bound.columns, request, releases, context);
         signal.throwIfAborted();
-        return { handle, id, columns: bound.columns, incremental: view.incremental };
+        return { handle, id, columns: bound.columns, incremental: view.incremental, windowed: view.windowed };
       } catch (error) {
         this.handles.close(handle);
         release();

@@ -47,10 +47,15 @@ export interface Registration {
 export class PolledQueries {
   readonly handles: Handles<PolledQuery | Attachment>;
   readonly #session: Session;
+  readonly #listings = new Map<object, { remove(): void }>();
 
   constructor(session: Session) {
     this.#session = session;
-    this.handles = session.handles("polled query", (polled) => polled.close());
+    this.handles = session.handles("polled query", (polled) => {
+      this.#listings.get(polled)?.remove();
+      this.#listings.delete(polled);
+      return polled.close();
+    });
   }
 
   /** An unnamed polled query, which ends with the session. Nothing is polled before the reply has been sent. */
@@ -79,7 +84,8 @@ export class PolledQueries {
         this.handles.close(handle);
         void subscriber.failed(new Date(clock.now()), reason, NEVER);
       };
-      return running.watch(polled, { query: request.query, columns, cancel });
+      this.#listings.set(polled, running.add({ kind: "polled", query: request.query, columns, cancel }));
+      return polled;
     }, weightOf(context));
     if (!request.delay) this.pollNow(handle, undefined, context);
     return { handle, columns };
@@ -122,7 +128,8 @@ export class PolledQueries {
     throw new RpcError(ErrorCode.trigger, "only the deltas of a polled query with a name are acknowledged");
   }
 
-  async list(): Promise<TriggerListing[]> {
+  async list(context: Context): Promise<TriggerListing[]> {
+    authorize(context, "list-triggers");
     const triggers = this.#session.deps.durable.opened;
     return triggers?.list(await triggers.reports()) ?? [];
   }

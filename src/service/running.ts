@@ -1,4 +1,4 @@
-import type { BoundStatement, Cursor, ResultColumn, Watch } from "../engine/statement.js";
+import type { BoundStatement, Cursor, ResultColumn } from "../engine/statement.js";
 import { columnListing, type MemoryTable } from "../live/tables/table.js";
 import { ErrorCode, RpcError } from "../protocol/errors.js";
 import type { QueryListing } from "../protocol/live.js";
@@ -65,17 +65,6 @@ export class RunningQueries {
     } finally {
       remove();
     }
-  }
-
-  /** The baseline of a polled query, which is listed until that is closed. */
-  watch<W extends Pick<Watch, "close">>(watch: W, listing: Pick<RunningQuery, "query" | "columns" | "cancel">): W {
-    const close = watch.close.bind(watch);
-    const { remove } = this.add({ kind: "polled", ...listing });
-    watch.close = () => {
-      remove();
-      return close();
-    };
-    return watch;
   }
 
   cancel(id: number): void {

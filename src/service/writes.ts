@@ -37,7 +37,7 @@ export class Writes {
   }
 
   createSource(source: SourceRequest, ifNotExists: boolean, context: Context): Promise<void> {
-    return this.#alone("create-source", context, () => this.#live.definitions.createSource(source, ifNotExists));
+    return this.#exclusive("create-source", context, () => this.#live.definitions.createSource(source, ifNotExists));
   }
 
   /** Resolves with the number of rows, or 0 while there are `more`. */
@@ -77,11 +77,11 @@ export class Writes {
   }
 
   startPipeline(context: Context): Promise<PipelineStatus> {
-    return this.#alone("start-pipeline", context, () => this.#live.start().then(() => this.#live.status()));
+    return this.#exclusive("start-pipeline", context, () => this.#live.start().then(() => this.#live.status()));
   }
 
   shutDownPipeline(context: Context): Promise<PipelineStatus> {
-    return this.#alone("shutdown-pipeline", context, () => this.#live.shutdown().then(() => this.#live.status()));
+    return this.#exclusive("shutdown-pipeline", context, () => this.#live.shutdown().then(() => this.#live.status()));
   }
 
   get #live() {
@@ -102,7 +102,7 @@ export class Writes {
   }
 
   /** Later requests wait until this one is done. */
-  #alone<T>(operation: string, context: Context, work: () => Promise<T>): Promise<T> {
+  #exclusive<T>(operation: string, context: Context, work: () => Promise<T>): Promise<T> {
     authorize(context, operation);
     return this.#session.run(context, (signal) => this.#order.use(work, signal));
   }

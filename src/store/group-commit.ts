@@ -56,7 +56,7 @@ export class GroupCommit {
   }
 
   /** Resolves once no write waits for a transaction. */
-  settled(): Promise<void> {
+  settled(): Promise<unknown> {
     return this.#batcher.settled();
   }
 

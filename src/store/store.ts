@@ -1,6 +1,6 @@
 import { randomUUID } from "node:crypto";
 import type { DeltaPart } from "../protocol/delta.js";
-import { waitAtMost } from "../util/abort.js";
+import { endsWithin } from "../util/abort.js";
 import { Batcher } from "../util/batcher.js";
 import { firstDeltas, type LogPosition, type Progress, readDelta, type StoredDelta } from "./backlog.js";
 import { readBaseline } from "./baseline.js";
@@ -222,7 +222,7 @@ export class Store {
   async close(): Promise<void> {
     const started = Promise.all([this.#groupCommit.settled(), this.#drops.settled()]);
     const written = started.then(() => Promise.allSettled(this.#writes));
-    await waitAtMost(written, CLOSE_TIMEOUT_MS);
+    await endsWithin(written, CLOSE_TIMEOUT_MS);
     await this.#backend.close();
   }
 

@@ -19,10 +19,8 @@ export interface Tick {
 export interface Pollable {
   /** Never rejects. With `retry`, it is polled again soon, without waiting for the schedule. */
   poll(tick: Tick, signal: AbortSignal): Promise<"done" | "retry">;
-  /** The schedule came due during a poll. */
-  skip(): void;
-  /** The schedule came due, whether or not a poll is running. */
-  onSchedule?(): void;
+  /** The schedule came due. During a poll, that is `skipped`. */
+  onSchedule(skipped: boolean): void;
 }
 
 /** Decides when a query is polled: on its schedule, on request and after a failure, one poll at a time. */
@@ -73,9 +71,8 @@ export class PollLoop {
     this.#scheduled?.stop();
     const since = this.#clock.elapsed();
     const stop = runSchedule(schedule, this.#clock, (dueAt) => {
-      this.#query.onSchedule?.();
-      if (this.#running) this.#query.skip();
-      else this.pollNow(undefined, dueAt);
+      this.#query.onSchedule(this.#running !== undefined);
+      if (!this.#running) this.pollNow(undefined, dueAt);
     });
     this.#scheduled = { schedule, since, stop };
   }
@@ -84,6 +81,11 @@ export class PollLoop {
   pollNow(timelimit?: number, dueAt = this.#clock.elapsed()): void {
     this.#queued = { timelimit, dueAt: this.#queued?.dueAt ?? dueAt };
     this.#running ??= this.#run();
+  }
+
+  /** A live trigger's view has changed. */
+  onChange(): void {
+    if (this.isStarted) this.pollNow();
   }
 
   /** Makes a retry that is waiting at once. */

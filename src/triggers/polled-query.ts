@@ -36,7 +36,7 @@ export class PolledQuery implements Pollable, Consumer {
   readonly #log = new MemoryLog();
   readonly #pump: Pump;
   /** Frees the last poll's changes. It is no part of that poll, so a tick meanwhile is not skipped. */
-  #clearing: Promise<void> | undefined;
+  #closingChanges: Promise<void> | undefined;
   #hasBaseline = false;
   #closed = false;
   #lastFailure: string | undefined;
@@ -61,7 +61,7 @@ export class PolledQuery implements Pollable, Consumer {
     const { clock } = this.#options;
     const now = clock.now();
     let changes: Changes | undefined;
-    if (this.#clearing) await this.#clearing;
+    if (this.#closingChanges) await this.#closingChanges;
     try {
       changes = await (timelimit === undefined
         ? this.#compare(dueAt, signal)
@@ -73,12 +73,13 @@ export class PolledQuery implements Pollable, Consumer {
     } catch (error) {
       if (!this.#closed) await this.#fail(error, new Date(now), signal);
     }
-    this.#clearing = changes?.close();
+    this.#closingChanges = changes?.close();
     return "done";
   }
 
-  /** The log gets a line at 1, 10, 100 and so on, since skipping can go on for days. */
-  skip(): void {
+  /** The log gets a line at the 1st, 10th, 100th skip and so on, since skipping can go on for days. */
+  onSchedule(isSkipped: boolean): void {
+    if (!isSkipped) return;
     const { executor, subscriber, clock, warn } = this.#options;
     const skipped = ++this.#skipped;
     if (/^10*$/.test(String(skipped))) {
@@ -98,7 +99,7 @@ export class PolledQuery implements Pollable, Consumer {
     const { baseline } = this.#options;
     this.#closed = true;
     await this.#loop.stop();
-    await this.#clearing;
+    await this.#closingChanges;
     await ("watch" in baseline ? baseline.watch : baseline.stored).close();
   }
 

@@ -18,15 +18,6 @@ export function untilAborted<T>(work: Promise<T>, signal: AbortSignal): Promise<
   });
 }
 
-/** Resolves when `work` has settled either way, or after `ms`, which may be infinite. The work itself goes on. */
-export function waitAtMost(work: Promise<unknown>, ms: number): Promise<void> {
-  return new Promise((resolve) => {
-    const timer = Number.isFinite(ms) ? setTimeout(resolve, ms) : undefined;
-    const done = () => resolve(void clearTimeout(timer));
-    work.then(done, done);
-  });
-}
-
 /**
  * A controller that also aborts with any of `parents`, until `detach`. On Node 20 `AbortSignal.any` leaks into a
  * long-lived parent, and can be collected before it fires.
@@ -53,12 +44,14 @@ export async function* abortable<T>(items: AsyncIterable<T>, signal: AbortSignal
   }
 }
 
-/** Whether `work` ends, in either way, within `ms`. */
-export async function endsWithin(work: Promise<unknown>, ms: number): Promise<boolean> {
-  let timer: NodeJS.Timeout | undefined;
-  const late = new Promise<boolean>((resolve) => {
-    timer = setTimeout(resolve, ms, false);
+/** Whether `work` settles, either way, within `ms`, which may be infinite. The work itself goes on. */
+export function endsWithin(work: Promise<unknown>, ms: number): Promise<boolean> {
+  return new Promise((resolve) => {
+    const timer = Number.isFinite(ms) ? setTimeout(resolve, ms, false) : undefined;
+    const ended = () => {
+      clearTimeout(timer);
+      resolve(true);
+    };
+    work.then(ended, ended);
   });
-  const ended = () => true;
-  return Promise.race([work.then(ended, ended), late]).finally(() => clearTimeout(timer));
 }

@@ -1,4 +1,4 @@
-import { waitAtMost } from "./abort.js";
+import { endsWithin } from "./abort.js";
 
 /** How long a batch waits for the one before it, whose connection may have been lost with no error. */
 const TIMEOUT_MS = 500;
@@ -15,7 +15,7 @@ export class Batcher<K, T = never> {
   readonly #maxItems: number;
   readonly #timeoutMs: number;
   #open: { items: K[]; results: Promise<Results<K, T>> } | undefined;
-  #last: Promise<void> = Promise.resolve();
+  #last: Promise<unknown> = Promise.resolve();
 
   constructor(maxItems: number, run: RunBatch<K, T>, timeoutMs = TIMEOUT_MS) {
     this.#timeoutMs = timeoutMs;
@@ -31,7 +31,7 @@ export class Batcher<K, T = never> {
   }
 
   /** Resolves once the batch of every call so far has ended, or has run for the timeout. */
-  settled(): Promise<void> {
+  settled(): Promise<unknown> {
     return this.#last;
   }
 
@@ -42,7 +42,7 @@ export class Batcher<K, T = never> {
       if (this.#open?.items === items) this.#open = undefined;
       return this.#run(items);
     });
-    this.#last = turn.then(() => waitAtMost(results, this.#timeoutMs));
+    this.#last = turn.then(() => endsWithin(results, this.#timeoutMs));
     return { items, results };
   }
 }

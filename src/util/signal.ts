@@ -1,25 +1,17 @@
-import { untilAborted } from "./abort.js";
+import { Waiter } from "./waiter.js";
 
-/** A condition variable. A caller that reads `version` before it checks, and waits with that, misses no change. */
+/** A condition variable. */
 export class Signal {
-  version = 0;
-  readonly #waiting = new Set<() => void>();
+  readonly #waiters = new Set<Waiter<void>>();
 
   notify(): void {
-    this.version++;
-    for (const wake of this.#waiting) wake();
+    for (const waiter of this.#waiters) waiter.answer();
   }
 
-  /** Resolves once `notify` has been called since `version` was read. */
-  async wait(version: number, signal: AbortSignal): Promise<void> {
-    if (version === this.version && !signal.aborted) {
-      let wake = () => {};
-      const woken = new Promise<void>((resolve) => {
-        wake = resolve;
-      });
-      this.#waiting.add(wake);
-      await untilAborted(woken, signal).finally(() => this.#waiting.delete(wake));
-    }
-    signal.throwIfAborted();
+  /** Resolves at the next `notify`. */
+  wait(signal: AbortSignal): Promise<void> {
+    const waiter = new Waiter<void>(signal);
+    this.#waiters.add(waiter);
+    return waiter.outcome.finally(() => this.#waiters.delete(waiter));
   }
 }

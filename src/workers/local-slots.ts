@@ -1,22 +1,22 @@
 import { availableParallelism } from "node:os";
 import { onAbort } from "../util/abort.js";
-import { mostTasksOfShape } from "./sizing.js";
+import { maxTasksPerTemplate } from "./sizing.js";
 
 interface LocalTask {
-  readonly shape: string;
+  readonly template: string;
   /** The polls that have not ended, once it has a slot. */
   running: number;
   /** The start of each poll, while the task has no slot. */
   readonly waiting: Set<() => void>;
 }
 
-/** The slots of this process. Polls of one shape that come in one turn, or wait together, share one. */
+/** The slots of this process. Polls of one template that come in one turn, or wait together, share one. */
 export class LocalSlots {
   readonly #grows: boolean;
   /** The tasks that a poll can still join. */
   readonly #open = new Map<string, LocalTask>();
   readonly #queue = new Set<LocalTask>();
-  /** By shape, the tasks that have a slot. */
+  /** By template, the tasks that have a slot. */
   readonly #running = new Map<string, number>();
   #slots: number;
   #busy = 0;
@@ -35,8 +35,8 @@ export class LocalSlots {
   }
 
   /** Without `granted`, the caller has the slot at once. It then owes a `release`, unless `signal` ends the wait first. */
-  acquire(shape: string, signal: AbortSignal): { task: LocalTask; granted?: Promise<void> } {
-    const task = this.#open.get(shape) ?? this.#add(shape);
+  acquire(template: string, signal: AbortSignal): { task: LocalTask; granted?: Promise<void> } {
+    const task = this.#open.get(template) ?? this.#add(template);
     if (!this.#queue.has(task)) {
       task.running++;
       return { task };
@@ -50,7 +50,7 @@ export class LocalSlots {
       task.waiting.add(start);
       const stop = onAbort(signal, () => {
         task.waiting.delete(start);
-        if (task.waiting.size === 0 && this.#queue.delete(task)) this.#open.delete(shape);
+        if (task.waiting.size === 0 && this.#queue.delete(task)) this.#open.delete(template);
         reject(signal.reason);
       });
     });
@@ -59,39 +59,39 @@ export class LocalSlots {
 
   release(task: LocalTask): void {
     if (--task.running > 0) return;
-    if (this.#open.get(task.shape) === task) this.#open.delete(task.shape);
-    this.#count(task.shape, -1);
+    if (this.#open.get(task.template) === task) this.#open.delete(task.template);
+    this.#count(task.template, -1);
     for (const next of this.#queue) {
-      if (!this.#mayStart(next.shape)) continue;
-      this.#count(next.shape, 1);
+      if (!this.#mayStart(next.template)) continue;
+      this.#count(next.template, 1);
       this.#queue.delete(next);
-      this.#open.delete(next.shape);
+      this.#open.delete(next.template);
       for (const start of next.waiting) start();
       next.waiting.clear();
       return;
     }
   }
 
-  #add(shape: string): LocalTask {
-    const task = { shape, running: 0, waiting: new Set<() => void>() };
-    this.#open.set(shape, task);
+  #add(template: string): LocalTask {
+    const task = { template, running: 0, waiting: new Set<() => void>() };
+    this.#open.set(template, task);
     if (this.#busy === this.#slots && this.#grows) this.#slots++;
-    if (this.#busy === this.#slots || !this.#mayStart(shape)) this.#queue.add(task);
+    if (this.#busy === this.#slots || !this.#mayStart(template)) this.#queue.add(task);
     else {
-      this.#count(shape, 1);
+      this.#count(template, 1);
       this.#closeAfterTurn();
     }
     return task;
   }
 
-  #mayStart(shape: string): boolean {
-    return this.#grows || (this.#running.get(shape) ?? 0) < mostTasksOfShape(this.#slots);
+  #mayStart(template: string): boolean {
+    return this.#grows || (this.#running.get(template) ?? 0) < maxTasksPerTemplate(this.#slots);
   }
 
-  #count(shape: string, by: number): void {
-    const count = (this.#running.get(shape) ?? 0) + by;
-    if (count > 0) this.#running.set(shape, count);
-    else this.#running.delete(shape);
+  #count(template: string, by: number): void {
+    const count = (this.#running.get(template) ?? 0) + by;
+    if (count > 0) this.#running.set(template, count);
+    else this.#running.delete(template);
     this.#busy += by;
   }
 
@@ -100,7 +100,7 @@ export class LocalSlots {
     this.#closing = true;
     setImmediate(() => {
       this.#closing = false;
-      for (const task of this.#open.values()) if (!this.#queue.has(task)) this.#open.delete(task.shape);
+      for (const task of this.#open.values()) if (!this.#queue.has(task)) this.#open.delete(task.template);
     });
   }
 }

@@ -1,3 +1,5 @@
+import type { SchedulerStatus } from "../protocol/status.js";
+
 export interface PollReport {
   /** It is a durable trigger's. */
   readonly named: boolean;
@@ -18,13 +20,4 @@ export interface PollObserver {
   skipped(): void;
 }
 
-export interface SchedulerStats {
-  /** The workers, or 1 for the server itself if it is `embedded`. */
-  readonly nodes: number;
-  readonly slots: number;
-  readonly freeSlots: number;
-  /** The polls that are due and have no slot yet. */
-  readonly waiting: number;
-  /** How often a task was lost with its worker, and had to run again. */
-  readonly lostTasks: number;
-}
+export type SchedulerStats = Omit<SchedulerStatus, "name">;

@@ -1,9 +1,9 @@
-/** A task has no more polls than this. More of one shape make further groups, which may go to other workers. */
+/** A task has no more polls than this. More of one template make further groups, which may go to other workers. */
 const GROUP_SIZE = 1000;
 
-/** Baselines of one shape that live on one worker. */
+/** Baselines of one template that live on one worker. */
 export interface Group<Node> {
-  readonly shape: string;
+  readonly template: string;
   size: number;
   node: Node | undefined;
   /** The number of its tasks that have a slot. */
@@ -14,14 +14,14 @@ export interface Group<Node> {
 
 /** Which worker each baseline belongs on. Workers get groups in proportion to their slots. */
 export class Placement<Node extends { readonly slots: number }> {
-  /** By shape, the groups that are not full. */
+  /** By template, the groups that are not full. */
   readonly #open = new Map<string, Set<Group<Node>>>();
   /** Each worker's groups, oldest first. */
   readonly #nodes = new Map<Node, Set<Group<Node>>>();
 
-  /** Adds a baseline to a group of its shape. */
-  assign(shape: string): Group<Node> {
-    const [group = { shape, size: 0, node: undefined, running: 0, moveMs: 0 }] = this.#open.get(shape) ?? [];
+  /** Adds a baseline to a group of its template. */
+  assign(template: string): Group<Node> {
+    const [group = { template, size: 0, node: undefined, running: 0, moveMs: 0 }] = this.#open.get(template) ?? [];
     this.#resize(group, 1);
     return group;
   }
@@ -66,10 +66,10 @@ export class Placement<Node extends { readonly slots: number }> {
 
   #resize(group: Group<Node>, by: number): void {
     group.size += by;
-    const open = this.#open.get(group.shape) ?? new Set();
+    const open = this.#open.get(group.template) ?? new Set();
     if (group.size > 0 && group.size < GROUP_SIZE) open.add(group);
     else open.delete(group);
-    if (open.size > 0) this.#open.set(group.shape, open);
-    else this.#open.delete(group.shape);
+    if (open.size > 0) this.#open.set(group.template, open);
+    else this.#open.delete(group.template);
   }
 }

@@ -7,7 +7,7 @@ import type { SchedulerStats } from "./observer.js";
 import { type Group, Placement } from "./placement.js";
 import { Quarantine } from "./quarantine.js";
 import type { Outcome } from "./runner.js";
-import { mostTasksOfShape } from "./sizing.js";
+import { maxTasksPerTemplate } from "./sizing.js";
 import { type Answer, type RemoteWorker, type TransportEvents, WorkerLost } from "./transport.js";
 
 /** The bounds of how long a task waits for its own worker while another is free. */
@@ -103,11 +103,11 @@ export class RemoteSlots implements TransportEvents {
   }
 
   /** Delivers the job to a worker at most once, and then calls `started`. Rejects with `WorkerLost` if the task is lost. */
-  send(shape: string, job: PollJob, started: () => void, signal: AbortSignal): Promise<Outcome> {
+  send(template: string, job: PollJob, started: () => void, signal: AbortSignal): Promise<Outcome> {
     let stop = () => {};
     return new Promise<Outcome>((resolve, reject) => {
       signal.throwIfAborted();
-      const baseline = this.#baselines.get(job.number) ?? { group: this.#placement.assign(shape) };
+      const baseline = this.#baselines.get(job.number) ?? { group: this.#placement.assign(template) };
       this.#baselines.set(job.number, baseline);
       const pending: PendingJob = { baseline, job, started, resolve, reject, cancel() {} };
       this.#enqueue(pending);
@@ -191,7 +191,7 @@ export class RemoteSlots implements TransportEvents {
     for (const batch of this.#unplaced) {
       const node = this.#placement.nodeOf(batch.group);
       if (!node) return;
-      if (batch.group.running >= mostTasksOfShape(node.slots)) continue;
+      if (batch.group.running >= maxTasksPerTemplate(node.slots)) continue;
       this.#unplaced.delete(batch);
       node.queue.add(batch);
     }

@@ -64,7 +64,7 @@ export class Scheduler implements PollExecutor {
   }
 
   async pollInMemory(poll: DuePoll, watch: Watch, signal: AbortSignal): Promise<Changes> {
-    const slot = this.#local.acquire(shapeOf(poll.query), signal);
+    const slot = this.#local.acquire(templateHashOf(poll.query), signal);
     let startedAt: number | undefined;
     try {
       if (slot.granted) await slot.granted;
@@ -81,8 +81,8 @@ export class Scheduler implements PollExecutor {
   }
 
   async pollStored(poll: DuePoll, job: PollJob, watch: StoredWatch, signal: AbortSignal): Promise<PollOutcome> {
-    const shape = shapeOf(poll.query);
-    const slots = !poll.openWatch && this.isRemote(poll.binding) && this.#workers?.slots;
+    const template = templateHashOf(poll.query);
+    const slots = !poll.live && this.isRemote(poll.binding) ? this.#workers?.slots : undefined;
     // A poll's own time limit starts with its slot, so the wait for one gets the same limit again.
     const { timelimit } = job;
     const waiting = timelimit === undefined ? undefined : linkedController(signal);
@@ -95,17 +95,20 @@ export class Scheduler implements PollExecutor {
       startedAt = this.#clock.elapsed();
       if (cancelTimeout) cancelTimeout();
     };
+    let isSent = false;
     try {
+      slots?.admit(job.number);
+      isSent = slots !== undefined;
       const outcome = await (slots
-        ? this.#runRemote(slots, shape, job, onStart, waiting?.signal ?? signal)
-        : this.#runLocal(watch, shape, job, onStart, waiting?.signal ?? signal));
+        ? this.#runRemote(slots, template, job, onStart, waiting?.signal ?? signal)
+        : this.#runLocal(watch, template, job, onStart, waiting?.signal ?? signal));
       this.#report(poll, startedAt, outcome.delta, errorOf(outcome));
       return outcome;
     } catch (error) {
       if (error instanceof WorkerLost) return { reached: false, lost: true };
       this.#report(poll, startedAt, undefined, error);
-      // A job that never had a slot here cannot commit.
-      if (!slots && error instanceof RpcError) return { reached: false, failure: error };
+      // A job that was quarantined, or never had a slot here, cannot commit.
+      if (!isSent && error instanceof RpcError) return { reached: false, failure: error };
       throw error;
     } finally {
       if (cancelTimeout) cancelTimeout();
@@ -125,8 +128,8 @@ export class Scheduler implements PollExecutor {
     this.#report(poll, undefined, undefined, error);
   }
 
-  async #runLocal(watch: StoredWatch, shape: string, job: PollJob, onStart: () => void, signal: AbortSignal) {
-    const slot = this.#local.acquire(shape, signal);
+  async #runLocal(watch: StoredWatch, template: string, job: PollJob, onStart: () => void, signal: AbortSignal) {
+    const slot = this.#local.acquire(template, signal);
     if (slot.granted) await slot.granted;
     onStart();
     const time = this.#clock.now();
@@ -135,9 +138,8 @@ export class Scheduler implements PollExecutor {
     return { ...outcome, time };
   }
 
-  async #runRemote(slots: RemoteSlots, shape: string, job: PollJob, onStart: () => void, signal: AbortSignal) {
-    slots.admit(job.number);
-    const { traffic, ...outcome } = await slots.send(shape, job, onStart, signal);
+  async #runRemote(slots: RemoteSlots, template: string, job: PollJob, onStart: () => void, signal: AbortSignal) {
+    const { traffic, ...outcome } = await slots.send(template, job, onStart, signal);
     if (traffic) this.#engine.connectors.addTraffic(traffic);
     return outcome;
   }
@@ -153,14 +155,14 @@ export class Scheduler implements PollExecutor {
   }
 }
 
-const shapes = new WeakMap<TriggerQuery, string>();
+const templateHashes = new WeakMap<TriggerQuery, string>();
 
 /** A hash that is the same for polls that differ only in their parameters' values. */
-function shapeOf(given: TriggerQuery): string {
+function templateHashOf(given: TriggerQuery): string {
   const { query, language, dialect = "postgres", namespace, parameterTypes } = given;
-  const shape =
-    shapes.get(given) ??
+  const template =
+    templateHashes.get(given) ??
     hash("sha256", JSON.stringify([query, language, dialect, namespace, parameterTypes]), "base64");
-  shapes.set(given, shape);
-  return shape;
+  templateHashes.set(given, template);
+  return template;
 }

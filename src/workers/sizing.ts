@@ -7,8 +7,8 @@ export const DEFAULT_SLOTS_PER_PROCESS = 16;
 /** Each is a Node process with an engine, so a larger number is a mistake that would exhaust the machine. */
 const MAX_PROCESSES = 256;
 
-/** The most tasks of one shape among `slots`. Its further polls wait together, so one hanging source leaves slots for others. */
-export const mostTasksOfShape = (slots: number) => Math.max(2, Math.floor(slots / 2));
+/** The most tasks of one template among `slots`. Its further polls wait together, so one hanging source leaves slots for others. */
+export const maxTasksPerTemplate = (slots: number) => Math.max(2, Math.floor(slots / 2));
 
 /** The workers that the `process` scheduler starts, and the slots of each. */
 export function processSizing(settings: { parallelism?: number; slotsPerProcess?: number }): {

@@ -1,6 +1,6 @@
 // What passes between a server and its workers. It is plain JSON, and holds no rows, no query and no secret.
 
-/** Due polls of one shape. It takes one slot until the last of them has ended. */
+/** Due polls of one template. It takes one slot until the last of them has ended. */
 export interface Task {
   /** Unique among all servers. */
   readonly id: string;

@@ -1,4 +1,4 @@
-import { mkdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import fc from "fast-check";
 import Database from "libsql";
@@ -149,6 +149,19 @@ describe("a live trigger", () => {
     database.exec("INSERT INTO items VALUES (3)");
     await server.client.applyChanges([{ table: "shop.items", op: "insert", row: { id: 3 } }]);
     await seen(reader, [delta([[2]]), delta([[3]])]);
+  });
+
+  test("goes on with the net change once a cached table has been altered", async () => {
+    const { database, shop, options } = await cachedShop();
+    const server = await start({ ...options, connectors: { shop } });
+    const reader = await read(server.client, { ...LOW, query: "SELECT * FROM shop.items" });
+    database.exec("ALTER TABLE items ADD COLUMN note TEXT; INSERT INTO items VALUES (2, 'new')");
+    await server.client.refreshCache();
+    await seen(reader, [delta([[2]])]);
+    database.exec("INSERT INTO items VALUES (3, NULL)");
+    await server.client.applyChanges([{ table: "shop.items", op: "insert", row: { id: 3, note: null } }]);
+    await seen(reader, [delta([[2]]), delta([[3]])]);
+    expect((await server.listing()).lastError).toBeNull();
   });
 
   test("can be switched on and off with no delta for unchanged values of any type", async () => {
@@ -305,11 +318,13 @@ describe("a trigger's file", () => {
   test.each([
     [{ file: "../outside.jsonl" }, "outside the files roots"],
     [{ file: "table.csv" }, "has to end in .jsonl or .ndjson"],
+    [{ file: "a.jsonl", key: "none" }, "is not a column"],
     [{ file: "" }, '"file" must be a path'],
     [{ file: "a.jsonl", webhook: { url: "http://127.0.0.1:9/", secret: "x" } }, 'either "webhook" or "file"'],
   ])("%j is refused", async (destination, problem) => {
-    const { client } = await start({ dataDir: await tempDir() });
+    const { client, dir } = await start({ dataDir: await tempDir() });
     await expect(client.createTrigger({ name: "t", query: "SELECT 1", ...destination })).rejects.toThrow(problem);
     expect(await client.listTriggers()).toEqual([]);
+    expect(readdirSync(dir)).toEqual([]);
   });
 });

@@ -3,7 +3,7 @@ import { expect, test } from "vitest";
 import { changesOf } from "../../src/feed/consumers/webhook/changes.js";
 import { isAllowed, parseHostRule } from "../../src/feed/consumers/webhook/hosts.js";
 import { messagesOf } from "../../src/feed/consumers/webhook/messages.js";
-import { valuesOf } from "../../src/feed/delta.js";
+import { splitArray } from "../../src/protocol/json.js";
 import { settingsFromCommand } from "../../src/server/config/settings.js";
 
 const SEEDED = { seed: 6, numRuns: 100 };
@@ -22,7 +22,7 @@ const reading = (deleted, added) => () => [
 
 test("a row's text splits into its values", () => {
   const property = fc.property(fc.array(fc.jsonValue({ stringUnit: "binary-ascii" }), { minLength: 1 }), (row) => {
-    expect(valuesOf(JSON.stringify(row))).toEqual(texts(row));
+    expect(splitArray(JSON.stringify(row))).toEqual(texts(row));
   });
   fc.assert(property, SEEDED);
 });

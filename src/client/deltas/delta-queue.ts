@@ -76,7 +76,7 @@ export class DeltaQueue {
     if (this.peek() || this.#end) return;
     const wake = () => this.#changed.notify();
     const timer = Number.isFinite(ms) ? setTimeout(wake, Math.min(ms, MAX_TIMER_MS)) : undefined;
-    await this.#changed.wait(this.#changed.version, signal).finally(() => clearTimeout(timer));
+    await this.#changed.wait(signal).finally(() => clearTimeout(timer));
   }
 
   /** Nothing more will be pushed. The first `end` holds. With `discard`, what is waiting is dropped. */

@@ -1,5 +1,5 @@
 import { isDeepStrictEqual } from "node:util";
-import type { Explanation, QueryText } from "../../protocol/types.js";
+import type { QueryText } from "../../protocol/types.js";
 import { NEVER, onAbort } from "../../util/abort.js";
 import type { Connection } from "../connection.js";
 import type { ConnectionManager } from "../connection-manager.js";
@@ -12,6 +12,7 @@ import type { Heading } from "../results/rows.js";
 
 /** The reply to `create-live-query`. */
 interface Created extends Heading {
+  readonly windowed?: boolean;
   readonly handle: number;
   readonly id: number;
   readonly incremental: boolean;
@@ -48,13 +49,12 @@ export class LiveReader {
   /** Resolves once any initial rows have arrived. */
   async open(signal = NEVER): Promise<void> {
     const { connection, reconnects, closed } = this.#manager;
-    const resumes = reconnects && !(await closesWindows(connection, this.#request, signal));
-    await this.#attach(connection, resumes || this.#reportsInitial, signal, (_, initial) => {
-      if (initial && resumes) this.#result = new RowBag().apply(initial);
+    await this.#attach(connection, reconnects || this.#reportsInitial, signal, (reply, initial) => {
+      if (initial && reconnects && !closesWindows(reply, this.#request)) this.#result = new RowBag().apply(initial);
       if (initial && this.#reportsInitial) this.#push(initial);
     });
     // While there is no connection, no attachment is there to report that the client has closed.
-    if (resumes && !this.#closing.signal.aborted) this.#stopListening = onAbort(closed, () => this.#end({}));
+    if (this.#result && !this.#closing.signal.aborted) this.#stopListening = onAbort(closed, () => this.#end({}));
   }
 
   /** Discards what has not been read. Never rejects. */
@@ -127,16 +127,14 @@ export class LiveReader {
         const problem = `its columns were (${before.join(", ")}), and are now (${now.join(", ")})`;
         giveUp(new SchemaException(`the live query cannot resume: ${problem}`));
       }
+      // Its source may have been created again, with a watermark.
+      if (closesWindows(reply, this.#request)) giveUp(new SchemaException(WINDOWS_CLOSE));
       if (!initial) return;
       const net = this.#result?.apply(initial, -1).toDelta(initial.timestamp, -1);
       this.#result = new RowBag().apply(initial);
       if (net) this.#push(net);
     };
-    const attempt = async (connection: Connection, signal: AbortSignal) => {
-      // Its source may have been created again, with a watermark.
-      if (await closesWindows(connection, this.#request, signal)) giveUp(new SchemaException(WINDOWS_CLOSE));
-      await this.#attach(connection, true, signal, onStart);
-    };
+    const attempt = (connection: Connection, signal: AbortSignal) => this.#attach(connection, true, signal, onStart);
     // The client's events tell of the connection. Here it would end a loop that has no `onError`.
     const isOutage = (error: Error) => error instanceof ConnectionException && error.code === ErrorCode.connection;
     await this.#manager.retry(attempt, (error) => isOutage(error) || this.#push(error), this.#closing.signal);
@@ -155,11 +153,9 @@ const columnsOf = ({ columns, signature }: Heading) => columns.map((name, at) =>
 
 /**
  * A closed window is final for the query that saw it close. A new query computes it from the rows that the source still
- * has, late ones included, so the difference between the two would hold false deletions. Only `explain` tells which
- * queries these are.
+ * has, late ones included, so the difference between the two would hold false deletions. A server that does not say
+ * is judged by the query's text.
  */
-async function closesWindows(connection: Connection, request: Request, signal: AbortSignal): Promise<boolean> {
-  if (!/\b(?:tumble|hop|generate_series)\b/i.test(request.query)) return false;
-  const { text } = await connection.request<Explanation>("explain", { ...request, schedule: undefined }, { signal });
-  return text.includes("until the watermark closes the window");
+function closesWindows({ windowed }: Created, { query }: Request): boolean {
+  return windowed ?? /\b(?:tumble|hop|generate_series)\b/i.test(query);
 }

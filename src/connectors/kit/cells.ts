@@ -34,14 +34,14 @@ function numberText(value: unknown): string | undefined {
   return typeof value === "string" || typeof value === "bigint" ? String(value) : losslessText(value);
 }
 
-function integerWriter([least, greatest]: readonly [bigint, bigint]): Writer {
-  const [low, high] = [Number(least), Number(greatest)];
+function integerWriter([min, max]: readonly [bigint, bigint]): Writer {
+  const [low, high] = [Number(min), Number(max)];
   return (value) => {
     if (typeof value === "number" && Number.isSafeInteger(value)) {
       return value >= low && value <= high ? String(value) : undefined;
     }
     const whole = readScaled(numberText(value) ?? "", 0);
-    return whole !== undefined && whole >= least && whole <= greatest ? String(whole) : undefined;
+    return whole !== undefined && whole >= min && whole <= max ? String(whole) : undefined;
   };
 }
 

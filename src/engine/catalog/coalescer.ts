@@ -1,10 +1,10 @@
-import { linkedController, untilAborted } from "../../util/abort.js";
+import { endsWithin, linkedController, untilAborted } from "../../util/abort.js";
 
 /** How long a slow call delays the next one with its key. */
 const MAX_WAIT_MS = 50;
 
 interface Call<T> {
-  readonly answer: Promise<T>;
+  readonly result: Promise<T>;
   readonly controller: AbortController;
   waiters: number;
 }
@@ -22,32 +22,29 @@ export class Coalescer<T> {
   readonly #queues = new Map<string, Queue<T>>();
 
   async run(key: string, work: (signal: AbortSignal) => Promise<T>, signal: AbortSignal): Promise<T> {
-    const line = this.#queues.get(key);
-    if (!line) return untilAborted(this.#start(key, work, signal), signal);
-    if (!line.next || line.next.controller.signal.aborted) line.next = this.#after(line, key, work);
-    const ask = line.next;
-    ask.waiters++;
+    const queue = this.#queues.get(key);
+    if (!queue) return untilAborted(this.#start(key, work, signal), signal);
+    if (!queue.next || queue.next.controller.signal.aborted) queue.next = this.#after(queue, key, work);
+    const call = queue.next;
+    call.waiters++;
     try {
-      return await untilAborted(ask.answer, signal);
+      return await untilAborted(call.result, signal);
     } finally {
-      if (--ask.waiters === 0 && signal.aborted) ask.controller.abort(signal.reason);
+      if (--call.waiters === 0 && signal.aborted) call.controller.abort(signal.reason);
     }
   }
 
   #start(key: string, work: (signal: AbortSignal) => Promise<T>, signal: AbortSignal): Promise<T> {
-    const answer = work(signal);
-    const leave = () => this.#queues.get(key) === line && !line.next && this.#queues.delete(key);
-    const line: Queue<T> = { running: untilAborted(answer, signal).then(leave, leave) };
-    this.#queues.set(key, line);
-    return answer;
+    const result = work(signal);
+    const leave = () => this.#queues.get(key) === queue && !queue.next && this.#queues.delete(key);
+    const queue: Queue<T> = { running: untilAborted(result, signal).then(leave, leave) };
+    this.#queues.set(key, queue);
+    return result;
   }
 
-  #after(line: Queue<T>, key: string, work: (signal: AbortSignal) => Promise<T>): Call<T> {
+  #after(queue: Queue<T>, key: string, work: (signal: AbortSignal) => Promise<T>): Call<T> {
     const controller = linkedController();
-    const turn = new Promise<void>((resolve) => {
-      const timer = setTimeout(resolve, MAX_WAIT_MS);
-      void line.running.then(() => resolve(clearTimeout(timer)));
-    });
-    return { controller, waiters: 0, answer: turn.then(() => this.#start(key, work, controller.signal)) };
+    const turn = endsWithin(queue.running, MAX_WAIT_MS);
+    return { controller, waiters: 0, result: turn.then(() => this.#start(key, work, controller.signal)) };
   }
 }

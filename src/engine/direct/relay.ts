@@ -163,8 +163,7 @@ class Backlog {
 
   /** The next block, or undefined after the last. */
   async take(): Promise<Buffer | undefined> {
-    while (this.#blocks.length === 0 && !this.#ended && !this.#failure)
-      await this.#changed.wait(this.#changed.version, NEVER);
+    while (this.#blocks.length === 0 && !this.#ended && !this.#failure) await this.#changed.wait(NEVER);
     if (this.#failure) throw this.#failure.error;
     const block = this.#blocks.shift();
     if (!block || Buffer.isBuffer(block)) {

@@ -52,7 +52,7 @@ export interface ConsumerContext {
   readonly policy: ConsumerPolicy;
 }
 
-/** What the deltas are of. */
+/** The watched query's name, columns and key. */
 export interface FeedInfo {
   readonly name: string;
   /** Unique for ever, in letters, digits and dashes. With its `seq` and `time`, it names a delta. */

@@ -3,10 +3,11 @@ import { type FileHandle, open } from "node:fs/promises";
 import { basename, dirname, join } from "node:path";
 import { confine } from "../../connectors/confine.js";
 import { describeDiskError, ErrorCode, messageOf, RpcError } from "../../protocol/errors.js";
+import { splitArray } from "../../protocol/json.js";
 import { objectKeys } from "../../protocol/types.js";
 import { KeyedMutex } from "../../util/semaphore.js";
 import { syncFolder } from "../../util/sync-folder.js";
-import { type Delta, valuesOf } from "../delta.js";
+import type { Delta } from "../delta.js";
 import { type ConsumerContext, type ConsumerType, DeliveryError, type FeedInfo } from "./consumer.js";
 
 const { O_APPEND, O_CREAT, O_NOFOLLOW = 0, O_NONBLOCK = 0, O_RDWR } = constants;
@@ -46,7 +47,7 @@ export const file: ConsumerType = {
 
 async function* linesOf(deltas: readonly Delta[], feed: FeedInfo, { kind }: ConsumerContext, signal: AbortSignal) {
   const keys = objectKeys(feed.columns).map((name) => JSON.stringify(name));
-  const objectOf = (row: string) => `{${valuesOf(row).map((value, at) => `${keys[at]}:${value}`)}}`;
+  const objectOf = (row: string) => `{${splitArray(row).map((value, at) => `${keys[at]}:${value}`)}}`;
   let text = "";
   for (const delta of deltas) {
     text += `{"${kind}":${JSON.stringify(feed.name)},"seq":${delta.seq},"timestamp":"${delta.time.toISOString()}"`;

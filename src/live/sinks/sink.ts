@@ -27,8 +27,7 @@ export class Sink implements Dependent {
   readonly table: MemoryTable;
   readonly inputs: readonly MemoryTable[];
   readonly log: JournalLog;
-  #problem: string | undefined;
-  #running: Readonly<{ life: AbortController; pump: Pump }> | undefined;
+  #pump: Pump | undefined;
 
   constructor(definition: SinkDefinition, table: MemoryTable) {
     this.name = definition.name;
@@ -48,33 +47,23 @@ export class Sink implements Dependent {
   }
 
   start(consumer: Consumer, journal: Journal | undefined, warn: Warn): void {
-    if (this.#running) return;
-    const life = new AbortController();
-    const onError = (error: unknown) => {
-      const problem = messageOf(error);
-      if (problem !== this.#problem) {
-        warn(`${this.label} cannot deliver, and keeps trying: ${problem}`, { sink: this.name });
-      }
-      this.#problem = problem;
-    };
-    const onSuccess = () => {
-      this.#problem = undefined;
+    const onError = (error: unknown, isNew: boolean) => {
+      if (isNew) warn(`${this.label} cannot deliver, and keeps trying: ${messageOf(error)}`, { sink: this.name });
     };
     this.log.journal = journal;
-    this.#running = { life, pump: new Pump(this.log, consumer, { signal: life.signal, onError, onSuccess }) };
+    this.#pump ??= new Pump(this.log, consumer, { onError });
   }
 
   /** Waits a short time for the pending deltas to be delivered, unless delivery is failing. */
   async drain(): Promise<void> {
     const [last, end] = [this.log.durable, performance.now() + DRAIN_MS];
-    while (this.#running && this.log.acknowledged < last && !this.#problem && performance.now() < end) await sleep(5);
+    while (this.#pump && this.log.acknowledged < last && !this.#pump.problem && performance.now() < end) await sleep(5);
   }
 
   async stop(): Promise<void> {
-    const running = this.#running;
-    running?.life.abort();
-    await running?.pump.close();
-    if (this.#running === running) this.#running = undefined;
+    const pump = this.#pump;
+    await pump?.close();
+    if (this.#pump === pump) this.#pump = undefined;
   }
 
   listing(): SinkListing {
@@ -89,7 +78,7 @@ export class Sink implements Dependent {
       sql: `CREATE SINK ${sqlName(name)} FROM ${sqlName(from)} WITH (${option} = ${quoteText(shown)})`,
       delivered: this.log.acknowledged,
       pending: this.log.last - this.log.acknowledged,
-      error: this.#problem ?? this.table.failure?.message,
+      error: this.#pump?.problem ?? this.table.failure?.message,
     };
   }
 }

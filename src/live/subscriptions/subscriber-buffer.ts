@@ -1,7 +1,7 @@
 import { MemoryLog } from "../../feed/logs/memory.js";
 import { Pump } from "../../feed/pump.js";
 import { ErrorCode, RpcError } from "../../protocol/errors.js";
-import { linkedController } from "../../util/abort.js";
+import { endsWithin, linkedController } from "../../util/abort.js";
 import type { MemoryTable } from "../tables/table.js";
 import type { Backpressure, Pipeline } from "../transactions/pipeline.js";
 import { bytesOfRow, CHANGE_BYTES, type Change } from "../values/index.js";
@@ -85,12 +85,9 @@ export class SubscriberBuffer<Message> implements Backpressure {
   }
 
   async drain(): Promise<void> {
-    let timer: NodeJS.Timeout | undefined;
     const timeoutMs = TIMEOUT_MS + (this.#waitingBytes + this.#sendingBytes) / TIMEOUT_BYTES_PER_MS;
-    const expired = new Promise((resolve) => (timer = setTimeout(resolve, timeoutMs, true)));
-    const isTooSlow = await Promise.race([this.#pump?.flush(), expired]);
-    clearTimeout(timer);
-    if (!isTooSlow) return;
+    const sending = this.#pump?.flush();
+    if (!sending || (await endsWithin(sending, timeoutMs))) return;
     const problem = `the client reads too slowly, and is ${this.rows} rows behind; it has missed nothing before this`;
     this.#disconnect(new RpcError(ErrorCode.limit, problem));
   }

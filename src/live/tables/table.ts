@@ -56,6 +56,8 @@ export class MemoryTable {
   durable = false;
   /** Its source or stream has been dropped. */
   dropped = false;
+  /** It is a replica that will never change again, nor recover from its failure. */
+  ended = false;
   /** Its column of event time, and the source whose watermark that column follows, which may be this table. */
   time: Readonly<{ column: number; source: MemoryTable }> | undefined;
   /** A source's watermark, in microseconds since 1970. */

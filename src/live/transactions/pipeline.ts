@@ -1,5 +1,6 @@
 import { ErrorCode, messageOf, RpcError } from "../../protocol/errors.js";
-import { linkedController } from "../../util/abort.js";
+import { withTimeLimit } from "../../protocol/time-limit.js";
+import { systemClock } from "../../util/clock.js";
 import type { Warn } from "../../util/warn.js";
 import type { MemoryLimit } from "../incremental/index.js";
 import {
@@ -253,15 +254,6 @@ export class Pipeline {
 }
 
 /** Bounds one run of a query that is kept current, since writes or deltas wait for it. */
-export async function withQueryTimeout<T>(signal: AbortSignal, work: (signal: AbortSignal) => Promise<T>): Promise<T> {
-  const controller = linkedController(signal);
-  const expire = () =>
-    controller.abort(new RpcError(ErrorCode.timeLimit, `the query ran for over ${QUERY_TIMEOUT_S} s`));
-  const timer = setTimeout(expire, QUERY_TIMEOUT_S * 1000);
-  try {
-    return await work(controller.signal);
-  } finally {
-    clearTimeout(timer);
-    controller.detach();
-  }
+export function withQueryTimeout<T>(signal: AbortSignal, work: (signal: AbortSignal) => Promise<T>): Promise<T> {
+  return withTimeLimit(systemClock, QUERY_TIMEOUT_S, signal, work, `the query ran for over ${QUERY_TIMEOUT_S} s`);
 }

@@ -1,4 +1,4 @@
-import { stringifyJson } from "../../protocol/json.js";
+import { splitArray, stringifyJson } from "../../protocol/json.js";
 import { reserve } from "../memory.js";
 
 /** What one element or member takes as a string of its own, as a parsed container, and while it is being written. */
@@ -8,28 +8,10 @@ const WRITTEN_MEMBER_BYTES = 200;
 const PIECE_LENGTH = 1 << 16;
 const [QUOTE, BACKSLASH, COMMA] = [0x22, 0x5c, 0x2c];
 
-/** The text of each element of a well-formed JSON array. Parsing it would lose digits, and the spelling of JSON values. */
-export function elementsOf(array: string): string[] {
-  const elements: string[] = [];
-  let start = 1;
-  let depth = 0;
-  for (let at = 1; at < array.length - 1; at++) {
-    const code = array.charCodeAt(at);
-    if (code === QUOTE) {
-      for (at++; at < array.length && array.charCodeAt(at) !== QUOTE; at++) {
-        if (array.charCodeAt(at) === BACKSLASH) at++;
-      }
-    } else if (code === 0x5b || code === 0x7b) depth++;
-    else if (code === 0x5d || code === 0x7d) depth--;
-    else if (code === COMMA && depth === 0) {
-      reserve(ELEMENT_BYTES);
-      elements.push(array.slice(start, at));
-      start = at + 1;
-    }
-  }
-  if (array.length > 2) elements.push(array.slice(start, -1));
-  return elements;
-}
+/** `splitArray`, within the live memory. */
+export const elementsOf = (array: string) => splitArray(array, reserveElement);
+
+const reserveElement = () => reserve(ELEMENT_BYTES);
 
 /** As DuckDB writes it, which is with upper-case hex in an escape. */
 export function quoteJson(text: string): string {

@@ -22,7 +22,7 @@ const CHECK_EVERY_BYTES = 1 << 20;
 export interface ViewListener {
   /** The result that the later changes apply to. */
   onStart(rows: readonly Change[], commit: Commit): void;
-  /** `delta` is never empty. After `failed`, it has all that has changed since the last call. */
+  /** `delta` is never empty. After `onError`, it has all that has changed since the last call. */
   onChange(delta: readonly Change[], commit: Commit): void;
   onError(error: RpcError, commit: Commit): void;
   /** A failure is over, whether or not the result has changed. */
@@ -97,6 +97,11 @@ export class View implements Dependent {
     return this.#evaluator.bytes + this.#replicas.bytes + (this.#options.stream ? 0 : this.output.bytes);
   }
 
+  /** It has windows that close, whose rows no table keeps. */
+  get windowed(): boolean {
+    return this.#evaluator.watermarkSources.length > 0;
+  }
+
   /** Why the result is out of date, if it is. */
   get failure(): RpcError | undefined {
     return this.output.failure ?? this.#pollFailure;
@@ -146,20 +151,20 @@ export class View implements Dependent {
     return this.#pipeline.transact((txn) => {
       this.#life.signal.throwIfAborted();
       this.#evaluator.suspended = suspended;
-      if (this.#evaluator.watermarkSources.length > 0 && !suspended) this.#evaluator.resume(txn.head);
+      if (this.windowed && !suspended) this.#evaluator.resume(txn.head);
       this.#dirty = true;
       this.#pipeline.attach(this);
       this.#queue?.start();
     });
   }
 
-  /** Resolves once `started` has been called, with the function that stops the calls. */
+  /** Resolves once `onStart` has been called, with the function that stops the calls. */
   async listen(listener: ViewListener): Promise<() => void> {
     await this.#pipeline.transact((txn) => {
       const { failure } = this.output;
       reserve(CHANGE_BYTES * this.output.distinct);
       const rows = this.output.entries();
-      this.#keepsResult = !this.#options.trailing || this.#evaluator.watermarkSources.length === 0;
+      this.#keepsResult = !this.#options.trailing || !this.windowed;
       if (!this.#keepsResult) txn.merge(this.output, difference(this.output, []));
       txn.onPublished((commit) => {
         this.#listeners.add(listener);

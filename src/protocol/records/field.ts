@@ -52,10 +52,10 @@ function digitsOf(value: unknown): string {
 }
 
 function integer<T>(sqlType: SqlType, convert: (value: bigint) => T) {
-  const [least, greatest] = integerRange(sqlType) ?? [0n, 0n];
+  const [min, max] = integerRange(sqlType) ?? [0n, 0n];
   return declare(sqlType, [...INTEGERS, "DECIMAL"], (value) => {
     const whole = typeof value === "bigint" ? value : readScaled(digitsOf(value), 0);
-    return whole !== undefined && whole >= least && whole <= greatest ? convert(whole) : undefined;
+    return whole !== undefined && whole >= min && whole <= max ? convert(whole) : undefined;
   });
 }
 

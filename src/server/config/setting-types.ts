@@ -42,12 +42,12 @@ export const path = (placeholder: string): ValueType<string> => ({
   read: (value, baseDir) => (typeof value === "string" && value !== "" ? resolve(baseDir, value) : undefined),
 });
 
-export const integer = (placeholder: string, least: number, most: number): ValueType<number> => ({
+export const integer = (placeholder: string, min: number, max: number): ValueType<number> => ({
   placeholder,
-  expected: `a whole number from ${least} to ${most}`,
+  expected: `a whole number from ${min} to ${max}`,
   read(value) {
     const number = typeof value === "string" && /^\d+$/.test(value) ? Number(value) : value;
-    return typeof number === "number" && Number.isInteger(number) && number >= least && number <= most
+    return typeof number === "number" && Number.isInteger(number) && number >= min && number <= max
       ? number
       : undefined;
   },
@@ -69,7 +69,7 @@ export const hostRule: ValueType<string> = {
   read: (value) => (typeof value === "string" && parseHostRule(value.trim()) ? value.trim() : undefined),
 };
 
-export const sizeIn = (least: number, most: number, expected: string): ValueType<number> => ({
+export const sizeIn = (min: number, max: number, expected: string): ValueType<number> => ({
   placeholder: "SIZE",
   expected,
   read(value) {
@@ -77,7 +77,7 @@ export const sizeIn = (least: number, most: number, expected: string): ValueType
     if (!match) return undefined;
     const [, amount, unit = " ", binary] = match;
     const bytes = Math.round(Number(amount) * (binary ? 1024 : 1000) ** " kmgt".indexOf(unit.toLowerCase()));
-    return bytes >= least && bytes <= most ? bytes : undefined;
+    return bytes >= min && bytes <= max ? bytes : undefined;
   },
 });
 
@@ -86,12 +86,12 @@ export const size = sizeIn(16e6, Number.MAX_SAFE_INTEGER, "a size of at least 16
 /** Node's timers reach no further. */
 const MAX_SECONDS = 2_000_000;
 
-export const secondsFrom = (least: number, most = MAX_SECONDS): ValueType<number> => ({
+export const secondsFrom = (min: number, max = MAX_SECONDS): ValueType<number> => ({
   placeholder: "SECONDS",
-  expected: `a number of seconds from ${least} to ${most}`,
+  expected: `a number of seconds from ${min} to ${max}`,
   read(value) {
     const number = typeof value === "string" && /^\d+(\.\d+)?$/.test(value) ? Number(value) : value;
-    return typeof number === "number" && number >= least && number <= most ? number : undefined;
+    return typeof number === "number" && number >= min && number <= max ? number : undefined;
   },
 });
 

@@ -9,7 +9,7 @@ import { PollMetrics } from "./poll-metrics.js";
 export interface MonitorDependencies {
   readonly engine: { readonly connectors: { status(): readonly ConnectorStatus[] } };
   readonly scheduler: { observe(observer: PollObserver): void; stats(): SchedulerStats };
-  readonly durable: { check(signal: AbortSignal): Promise<void>; figures(): TriggerFigures };
+  readonly durable: { check(signal: AbortSignal): Promise<void>; stats(): TriggerFigures };
   readonly live: Parameters<typeof metricsOf>[0];
   readonly running: RunningQueries;
   readonly schedulerName: string;
@@ -47,7 +47,7 @@ export class Monitor {
       queries,
       scheduler: { name: schedulerName, ...scheduler.stats() },
       polls: await this.polls.read(),
-      triggers: durable.figures(),
+      triggers: durable.stats(),
       connectors: engine.connectors.status(),
       live: metricsOf(live),
       sinks: {

@@ -14,7 +14,7 @@ const UNUSED = {
   readOnlyToken: "unused too",
 };
 
-/** What the engines may take. Absent where the machine decides. */
+/** The resource limits of the engines. Absent where the machine decides. */
 export interface EngineResources {
   readonly memoryLimitBytes?: number | undefined;
   readonly diskLimitBytes?: number | undefined;

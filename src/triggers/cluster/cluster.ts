@@ -1,6 +1,6 @@
 import { messageOf, RpcError } from "../../protocol/errors.js";
 import type { ServerRegistry } from "../../store/registry.js";
-import { waitAtMost } from "../../util/abort.js";
+import { endsWithin } from "../../util/abort.js";
 import { coalesced } from "../../util/batcher.js";
 import type { Dependencies, Peers, Report } from "../durable/dependencies.js";
 import type { Trigger } from "../durable/trigger.js";
@@ -88,7 +88,7 @@ export class Cluster implements Peers, TriggerObserver {
     this.#membership.close();
     if (!wasMember) return;
     const left = this.#registry.leave().then(() => this.#deps.store.dropTransients(this.#registry.member.id));
-    await waitAtMost(left, PEER_TIMEOUT_MS);
+    await endsWithin(left, PEER_TIMEOUT_MS);
   }
 
   mayDeliver(): boolean {
@@ -123,7 +123,7 @@ export class Cluster implements Peers, TriggerObserver {
   async reports(): Promise<readonly Report[]> {
     if (this.#membership.peers.length === 0) return [];
     // If the reports are late, those of the last listing are used.
-    await waitAtMost(this.#collectReports(), PEER_TIMEOUT_MS);
+    await endsWithin(this.#collectReports(), PEER_TIMEOUT_MS);
     return this.#reports;
   }
 

@@ -1,7 +1,7 @@
 import { randomUUID } from "node:crypto";
 import type { ErrorCode, RpcError } from "../../protocol/errors.js";
 import type { ServerRegistry, StoreEvent } from "../../store/registry.js";
-import { waitAtMost } from "../../util/abort.js";
+import { endsWithin } from "../../util/abort.js";
 import { coalesced } from "../../util/batcher.js";
 
 /** How long a client waits for a peer that is frozen, or for a store that does not answer. */
@@ -58,7 +58,7 @@ export class Messenger {
     const token = randomUUID();
     const done = new Promise<void>((resolve) => this.#requests.set(token, { waitingFor: new Set(servers), resolve }));
     const replied = this.send({ kind: "ask", request, from: this.#registry.member.id, token }).then(() => done);
-    await waitAtMost(replied, PEER_TIMEOUT_MS);
+    await endsWithin(replied, PEER_TIMEOUT_MS);
     this.#requests.delete(token);
   }
 

@@ -2,45 +2,24 @@ import type { ConsumerContext, ConsumerSettings, FeedInfo } from "../../feed/con
 import { CONSUMERS, type ConsumerName } from "../../feed/consumers/index.js";
 import type { StoreLog } from "../../feed/logs/store.js";
 import { Pump } from "../../feed/pump.js";
-import { ErrorCode, RpcError } from "../../protocol/errors.js";
-import { linkedController } from "../../util/abort.js";
+import { ErrorCode, messageOf, RpcError } from "../../protocol/errors.js";
 import type { Dependencies } from "./dependencies.js";
 
 /** Where a trigger's deltas go in the place of a client. */
-export interface Destination extends Pick<ConsumerContext, "author"> {
+export interface Destination {
   readonly type: ConsumerName;
   readonly settings: ConsumerSettings;
+  readonly context: ConsumerContext;
 }
 
-/** Pumps a trigger's log to its destination, while this server owns the trigger. */
-export class TriggerDelivery {
-  /** Why delivery is failing. */
-  problem: string | undefined;
-  readonly #life = linkedController();
-  readonly #pump: Pump;
-
-  constructor(deps: Dependencies, log: StoreLog, { type, settings, author }: Destination, feed: FeedInfo) {
-    const { consumerPolicy: policy, forClient, peers, warn } = deps;
-    const consumer = CONSUMERS[type].open(settings, feed, { kind: "trigger", author, policy });
-    this.#pump = new Pump(log, consumer, {
-      signal: this.#life.signal,
-      obstacle: () =>
-        peers?.mayDeliver() === false
-          ? new RpcError(ErrorCode.store, `another server may have taken the ${type} over`)
-          : undefined,
-      onError: (error) => {
-        const { message } = forClient(error);
-        if (message !== this.problem) warn(`trigger ${JSON.stringify(feed.name)}: ${message}`, { trigger: feed.name });
-        this.problem = message;
-      },
-      onSuccess: () => {
-        this.problem = undefined;
-      },
-    });
-  }
-
-  stop(): Promise<void> {
-    this.#life.abort(new RpcError(ErrorCode.cancelled, "the delivery was stopped"));
-    return this.#pump.close();
-  }
+/** Pumps a trigger's log to its destination, for as long as no other server may have taken the trigger over. */
+export function deliver(deps: Dependencies, log: StoreLog, destination: Destination, feed: FeedInfo): Pump {
+  const { type, settings, context } = destination;
+  const takenOver = () => new RpcError(ErrorCode.store, `another server may have taken the ${type} over`);
+  return new Pump(log, CONSUMERS[type].open(settings, feed, context), {
+    obstacle: () => (deps.peers?.mayDeliver() === false ? takenOver() : undefined),
+    onError(error, isNew) {
+      if (isNew) deps.warn(`trigger ${JSON.stringify(feed.name)}: ${messageOf(error)}`, { trigger: feed.name });
+    },
+  });
 }

@@ -1,12 +1,12 @@
 import { isDeepStrictEqual } from "node:util";
-import type { BoundStatement } from "../../engine/statement.js";
 import { CONSUMERS, type ConsumerName } from "../../feed/consumers/index.js";
+import type { LogReader } from "../../feed/logs/log.js";
 import { StoreLog } from "../../feed/logs/store.js";
+import type { Pump } from "../../feed/pump.js";
 import { ErrorCode, type RpcError } from "../../protocol/errors.js";
 import { parseJson, stringifyJson } from "../../protocol/json.js";
 import { withTimeLimit } from "../../protocol/time-limit.js";
 import type { Detachment, TriggerListing } from "../../protocol/triggers.js";
-import type { Progress } from "../../store/backlog.js";
 import { Superseded, TriggerGone } from "../../store/errors.js";
 import type { Lease, NamedTrigger } from "../../store/store.js";
 import { untilAborted } from "../../util/abort.js";
@@ -22,10 +22,10 @@ import {
 } from "../definition.js";
 import { type Pollable, PollLoop, type Tick } from "../poll-loop.js";
 import { StoredBaseline } from "../polls/stored-baseline.js";
-import { type LiveTrigger, ViewWatch } from "../polls/view-watch.js";
+import type { LiveTrigger } from "../polls/view-watch.js";
 import { parseSchedule } from "../schedule/schedule.js";
 import { type Attachable, Attachment, type TriggerSubscriber } from "./attachment.js";
-import { type Destination, TriggerDelivery } from "./delivery.js";
+import { type Destination, deliver } from "./delivery.js";
 import type { Dependencies, Status } from "./dependencies.js";
 
 export const UNDECLARED = "it is no longer in the configuration: declare it again, register it or drop it";
@@ -45,7 +45,7 @@ export interface TriggerState extends Lease {
 }
 
 /** One durable trigger in this server, which polls and delivers for it only as its owner. It does nothing before `start`. */
-export class Trigger implements Attachable, Pollable {
+export class Trigger implements Attachable, Pollable, LogReader {
   readonly name: string;
   readonly id: string;
   readonly number: number;
@@ -60,15 +60,17 @@ export class Trigger implements Attachable, Pollable {
   #binding: Binding | undefined;
   /** Present while this server is the owner. */
   #baseline: StoredBaseline | undefined;
-  /** Present while a live trigger is being maintained. */
-  #view: ViewWatch | undefined;
-  /** Notified when a poll ends, if anyone has waited for that. */
+  /** The state of the log at the last `wake`. */
+  #seen: Pick<StoreLog, "version" | "last">;
+  /** A poll has ended since the baseline was last reset. */
+  #hasPolled = false;
+  /** Notified when that changes, if anyone has waited for it. */
   #polled: Signal | undefined;
   #releasing: Promise<unknown> | undefined;
   #attachment: Attachment | undefined;
   /** The rank of the last attachment here among those of all servers. It counts as the newest until that is known. */
   #attachmentRank = 0;
-  #delivery: TriggerDelivery | undefined;
+  #delivery: Pump | undefined;
   #lastPoll: Date | undefined;
   #lastError: string | undefined;
   #started = false;
@@ -82,6 +84,8 @@ export class Trigger implements Attachable, Pollable {
     this.number = stored.number;
     this.query = parseJson(stored.query) as TriggerQuery;
     this.log = new StoreLog(deps.store, stored);
+    this.log.subscribe(this);
+    this.#seen = { version: stored.version, last: stored.last_seq };
     this.#deps = deps;
     this.#onStale = onStale;
     this.#loop = new PollLoop(this, deps.clock);
@@ -132,23 +136,23 @@ export class Trigger implements Attachable, Pollable {
     // A client on another server may have missed deltas that were already known here.
     const hasNewReader = state.attachments !== before.attachments || (state.owner === "here" && !this.#baseline);
     if (state.owner !== "here") this.#releaseBaseline();
-    else this.#baseline ??= new StoredBaseline(this.#deps, stored, this);
+    else this.#baseline ??= new StoredBaseline(this.#deps, stored, this.log);
     if (this.#isTakenOver) this.#attachment?.detach("taken-over");
     const isRedirected = !isDeepStrictEqual(
       [state.destination, state.settings.key],
       [before.destination, before.settings.key],
     );
     if (isRedirected || state.owner !== "here") this.#stopDelivery();
-    this.update({ version, last, sent, acknowledged });
+    this.log.update({ version, last, sent, acknowledged });
     if (hasNewReader) this.#notifyPeers();
     this.#reconcile(before);
   }
 
-  /** Passes on what was seen in the store, to the readers of the log here and on other servers. */
-  update(progress: Progress): void {
-    const hasMoved = progress.version > this.log.version || progress.last > this.log.last;
-    this.log.update(progress);
-    if (hasMoved) this.#notifyPeers();
+  /** As a reader of its own log, it tells a client on another server of each commit. */
+  wake(): void {
+    const { version, last } = this.log;
+    if (version > this.#seen.version || last > this.#seen.last) this.#notifyPeers();
+    this.#seen = { version, last };
   }
 
   /** The first call starts the schedule. */
@@ -160,15 +164,15 @@ export class Trigger implements Attachable, Pollable {
       return;
     }
     if (!this.#loop.isStarted) this.#loop.start(parseSchedule(this.#state.settings.schedule));
-    this.#view?.refresh();
+    this.#baseline.refresh();
     this.#loop.pollNow(timelimit);
   }
 
   /** Resolves once a live trigger has its first result, or has failed to get it. Every later write is then reported. */
   async whenLive(signal: AbortSignal): Promise<void> {
-    while (this.#state.settings.live && this.#loop.isStarted && !this.#view && this.#lastError === undefined) {
+    while (this.#state.settings.live && this.#loop.isStarted && !this.#hasPolled) {
       this.#polled ??= new Signal();
-      await this.#polled.wait(this.#polled.version, signal);
+      await this.#polled.wait(signal);
     }
   }
 
@@ -180,14 +184,13 @@ export class Trigger implements Attachable, Pollable {
     try {
       const binding =
         this.#binding ?? (await withTimeLimit(clock, timelimit, signal, (limited) => this.resolve(limited)));
-      const { reportInitial, reportUnchanged, live } = this.#state.settings;
-      const openWatch = live && this.#openView.bind(this);
+      const { reportInitial, reportUnchanged } = this.#state.settings;
+      const live = this.#state.settings.live && {
+        trigger: liveTriggerOf(this.#deps, this, this.#state.settings),
+        loop: this.#loop,
+      };
       const settings = { timelimit, reportInitial, reportUnchanged, maxBacklog, sent: this.log.sent };
-      const polledAt = await baseline.poll(
-        { query: this.query, binding, named: true, dueAt, openWatch },
-        settings,
-        signal,
-      );
+      const polledAt = await baseline.poll({ query: this.query, binding, named: true, dueAt, live }, settings, signal);
       [this.#lastPoll, this.#lastError] = [new Date(polledAt), undefined];
       this.log.retryAcknowledgement();
       return "done";
@@ -201,24 +204,22 @@ export class Trigger implements Attachable, Pollable {
       if (!this.#binding) executor.countFailed({ named: true, dueAt }, error);
       this.#reportFailure(time, error);
       // A daily trigger should not lose a day to a source that starts after the server, or to a moment without the store.
-      return !baseline.reached || error.code === ErrorCode.store || this.#state.settings.live ? "retry" : "done";
+      return !baseline.isBound || error.code === ErrorCode.store || this.#state.settings.live ? "retry" : "done";
     } finally {
+      this.#hasPolled ||= !signal.aborted;
       this.#polled?.notify();
     }
   }
 
-  skip(): void {
-    if (!this.#view) this.#deps.executor.countSkipped();
-  }
-
-  onSchedule(): void {
-    this.#view?.refresh();
+  onSchedule(skipped: boolean): void {
+    if (this.#state.settings.live) this.#baseline?.refresh();
+    else if (skipped) this.#deps.executor.countSkipped();
   }
 
   /** A trigger that has been waiting for this connector since the start polls now. */
   onConnectorOpen(name: string): void {
     const mayUse = this.#binding?.tables.some(({ connector }) => connector === name) ?? true;
-    if (!this.#baseline?.reached && mayUse) this.#loop.retryNow();
+    if (!this.#baseline?.isBound && mayUse) this.#loop.retryNow();
   }
 
   /** Detaches this server's client so far. Follow it with `takeOver`. */
@@ -232,11 +233,11 @@ export class Trigger implements Attachable, Pollable {
 
   /** Ends the earlier attachments on other servers. */
   async takeOver(): Promise<void> {
-    const { registry: roster } = this.#deps.store;
+    const { registry } = this.#deps.store;
     const attachment = this.#attachment;
     let rank: number | undefined;
     try {
-      rank = await this.#attaching.use(async () => roster?.attach(this.number, this.name));
+      rank = await this.#attaching.use(async () => registry?.attach(this.number, this.name));
     } finally {
       if (attachment === this.#attachment) this.#attachmentRank = rank ?? this.#state.attachments;
     }
@@ -261,7 +262,7 @@ export class Trigger implements Attachable, Pollable {
     } else if (!this.#delivery) {
       const key = keyPositions(this.name, settings.key, binding);
       const feed = { name: this.name, id: this.id, columns: binding.columns.map(({ name }) => name), key };
-      this.#delivery = new TriggerDelivery(this.#deps, this.log, destination, feed);
+      this.#delivery = deliver(this.#deps, this.log, destination, feed);
     }
   }
 
@@ -315,7 +316,7 @@ export class Trigger implements Attachable, Pollable {
     this.#detachment = why;
     if (why) this.#attachment?.detach(why);
     this.#releaseBaseline();
-    await Promise.all([this.#releasing, this.#delivery?.stop(), this.#attachment?.close()]);
+    await Promise.all([this.#releasing, this.#delivery?.close(), this.#attachment?.close()]);
   }
 
   get #isActive(): boolean {
@@ -356,34 +357,22 @@ export class Trigger implements Attachable, Pollable {
   }
 
   #stopDelivery(): void {
-    void this.#delivery?.stop();
+    void this.#delivery?.close();
     this.#delivery = undefined;
-  }
-
-  async #openView(bound: BoundStatement, signal: AbortSignal): Promise<ViewWatch> {
-    signal.throwIfAborted();
-    const life = this.#loop.signal;
-    const onChange = () => life.aborted || this.#loop.pollNow();
-    const view = await ViewWatch.open(
-      this.#deps.views(),
-      liveTriggerOf(this, this.#state.settings),
-      bound,
-      onChange,
-      signal,
-    );
-    if (!life.aborted) this.#view = view;
-    return view;
   }
 
   #resetBaseline(): void {
     this.#releasing = Promise.all([this.#releasing, this.#loop.stop(), this.#baseline?.reset()]).then(() => {});
-    this.#view = this.#lastError = undefined;
+    [this.#hasPolled, this.#lastError] = [false, undefined];
+    this.#polled?.notify();
   }
 
   #releaseBaseline(): void {
     if (!this.#baseline) return;
     this.#releasing = Promise.all([this.#releasing, this.#loop.stop(), this.#baseline.close()]).then(() => {});
-    this.#baseline = this.#view = this.#lastPoll = this.#lastError = undefined;
+    this.#baseline = this.#lastPoll = this.#lastError = undefined;
+    this.#hasPolled = false;
+    this.#polled?.notify();
   }
 
   #notifyPeers(): void {
@@ -403,9 +392,10 @@ export class Trigger implements Attachable, Pollable {
 }
 
 export function liveTriggerOf(
+  deps: Dependencies,
   { name, query }: Pick<Trigger, "name" | "query">,
   settings: TriggerSettings,
 ): LiveTrigger {
   const { periodsMs, calendars } = parseSchedule(settings.schedule);
-  return { name, query, scheduled: periodsMs.length + calendars.length > 0 };
+  return { views: deps.views(), name, query, scheduled: periodsMs.length + calendars.length > 0 };
 }

@@ -100,34 +100,33 @@ export class Triggers {
     return listings.sort((a, b) => (a.name < b.name ? -1 : 1));
   }
 
-  figures() {
-    const figures = { triggers: this.#triggers.size, kept: 0, paused: 0, failing: 0, backlog: 0, largestBacklog: 0 };
+  stats() {
+    const stats = { triggers: this.#triggers.size, kept: 0, paused: 0, failing: 0, backlog: 0, largestBacklog: 0 };
     for (const { paused, isFailing, log, state } of this.#triggers.values()) {
       if (state.owner !== "here") continue;
-      figures.kept++;
-      figures.paused += Number(paused);
-      figures.failing += Number(isFailing);
-      figures.backlog += log.backlog;
-      figures.largestBacklog = Math.max(figures.largestBacklog, log.backlog);
+      stats.kept++;
+      stats.paused += Number(paused);
+      stats.failing += Number(isFailing);
+      stats.backlog += log.backlog;
+      stats.largestBacklog = Math.max(stats.largestBacklog, log.backlog);
     }
-    return figures;
+    return stats;
   }
 
   /** Makes the trigger, or finds it and gives it the new settings. */
   async register(definition: Definition, signal: AbortSignal): Promise<Trigger> {
     const { name, query, settings, replace } = definition;
     checkName(name);
-    const declared = settings.configured ? await this.#checkDestination(definition) : undefined;
-    if (settings.configured) this.#declared.set(name, { query, destination: declared });
+    const checked = this.#checkDestination(definition);
+    if (settings.configured) this.#declared.set(name, { query, destination: await this.#prepare(name, checked) });
     return this.#change(name, signal, async (known) => {
-      const checked = declared ?? (await this.#checkDestination(definition));
       const isSame = known !== undefined && sameQuery(known.query, query);
       // One that is live already is not checked again, since its source may be down.
       const isUnchanged =
         isSame && known.state.settings.live && isDeepStrictEqual(known.state.settings.schedule, settings.schedule);
       if (settings.live && !settings.configured && !isUnchanged) {
         const { bound } = await bind(this.#deps.engine, query, isSame ? known.binding : undefined, signal);
-        await checkLive(this.#deps.views(), liveTriggerOf(definition, settings), bound, signal);
+        await checkLive(liveTriggerOf(this.#deps, definition, settings), bound, signal);
       }
       if (isSame) {
         if (settings.configured || !known.isConfigured) await this.#update(known, settings, checked, signal);
@@ -232,16 +231,27 @@ export class Triggers {
     return trigger;
   }
 
-  async #checkDestination({ name, consumer, settings }: Definition): Promise<Destination | undefined> {
-    if (consumer == null) return undefined;
+  #checkDestination({
+    consumer,
+    settings,
+  }: {
+    consumer: unknown;
+    settings: Pick<TriggerSettings, "consumer" | "configured">;
+  }): Destination | undefined {
     const { consumer: type = "webhook", configured } = settings;
     const author = configured ? "operator" : "client";
     const context = { kind: "trigger", author, policy: this.#deps.consumerPolicy } as const;
-    const checked = CONSUMERS[type].check(consumer, context);
-    const prepared = await CONSUMERS[type].prepare?.(checked, context).catch((error: unknown) => {
+    return consumer == null ? undefined : { type, context, settings: CONSUMERS[type].check(consumer, context) };
+  }
+
+  /** It may make a file, so it comes after every other check. */
+  async #prepare(name: string, destination: Destination | undefined): Promise<Destination | undefined> {
+    if (!destination) return undefined;
+    const { type, settings, context } = destination;
+    const prepared = await CONSUMERS[type].prepare?.(settings, context).catch((error: unknown) => {
       throw triggerError(name, messageOf(error));
     });
-    return { type, author, settings: prepared ?? checked };
+    return { type, context, settings: prepared ?? settings };
   }
 
   /** The operator may no longer allow what a client once asked for. */
@@ -250,10 +260,9 @@ export class Triggers {
     { consumer: type = "webhook" }: TriggerSettings,
   ): Promise<StoredDestination | undefined> {
     if (sealed === null) return undefined;
-    const context = { kind: "trigger", author: "client", policy: this.#deps.consumerPolicy } as const;
     try {
-      const settings = CONSUMERS[type].check(await this.#vault.unseal(sealed, labelOf(name)), context);
-      return { type, author: "client", settings };
+      const consumer = await this.#vault.unseal(sealed, labelOf(name));
+      return this.#checkDestination({ consumer, settings: { consumer: type, configured: false } });
     } catch (error) {
       const problem = `its ${type} is not used, and its deltas are kept: ${messageOf(error)}`;
       this.#warn(name, problem);
@@ -328,7 +337,7 @@ export class Triggers {
 
   /** A configured destination stays in the configuration, with its variables. */
   async #toStore(name: string, settings: TriggerSettings, destination: Destination | undefined) {
-    const kept = settings.configured ? undefined : destination?.settings;
+    const kept = settings.configured ? undefined : (await this.#prepare(name, destination))?.settings;
     return {
       settings: stringifyJson(settings),
       webhook: kept ? await this.#vault.seal(kept, labelOf(name), true) : null,

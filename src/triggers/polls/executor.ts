@@ -3,7 +3,7 @@ import type { Binding } from "../definition.js";
 import type { PollJob, PollOutcome } from "./job.js";
 import type { Producer, StoredWatch } from "./stored-watch.js";
 
-/** A poll that has come due. One with `openWatch` runs in this process. */
+/** A poll that has come due. A live one runs in this process. */
 export interface DuePoll extends Producer {
   /** It is a durable trigger's. */
   readonly named: boolean;

@@ -18,7 +18,7 @@ type JobSettings = Omit<PollJob, "number" | "id" | "epoch" | "time">;
  */
 export class StoredBaseline {
   /** Its query has been bound to its sources. */
-  reached = false;
+  isBound = false;
   readonly #context: PollContext;
   readonly #number: number;
   readonly #id: string;
@@ -60,12 +60,16 @@ export class StoredBaseline {
         if (outcome && !outcome.unsettled && !outcome.superseded && !outcome.lost) this.#epoch ??= epoch;
         else if (!this.#closed && !outcome?.gone) this.#fence().catch(() => {});
       }
-      this.reached ||= outcome.reached;
+      this.isBound ||= outcome.reached;
       if (outcome.progress) this.#log.update(outcome.progress);
       const error = errorOf(outcome);
       if (error) throw error;
       if (!outcome.lost) return outcome.time ?? job.time;
     }
+  }
+
+  refresh(): void {
+    this.#watch?.refresh();
   }
 
   /** Frees the copies of the baseline, here and in workers. The next poll makes one anew. Abort the running poll first. */

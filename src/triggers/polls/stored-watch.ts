@@ -1,5 +1,5 @@
 import type { Engine } from "../../engine/engine.js";
-import type { BoundStatement, Changes, CountedRow, Watch } from "../../engine/statement.js";
+import type { Changes, CountedRow, Watch } from "../../engine/statement.js";
 import type { RpcError } from "../../protocol/errors.js";
 import { parseJson } from "../../protocol/json.js";
 import { withTimeLimit } from "../../protocol/time-limit.js";
@@ -12,6 +12,7 @@ import { Semaphore } from "../../util/semaphore.js";
 import { type Binding, bind, type ResolvedQuery, type TriggerQuery } from "../definition.js";
 import type { StoredConnectors } from "../stored-connectors.js";
 import type { PollJob, PollOutcome } from "./job.js";
+import type { ChangeListener, LiveTrigger, ViewWatch } from "./view-watch.js";
 
 const MANY_ROWS = 2000;
 export const MAX_RESTORES = 4;
@@ -29,9 +30,9 @@ export interface WorkerContext {
   forClient(error: unknown): RpcError;
 }
 
-/** A query that is known here, and maybe another way to watch it than by running it again. */
+/** A query that is known in this process. With `live`, a view maintains its result. */
 export interface Producer extends ResolvedQuery {
-  openWatch?(bound: BoundStatement, signal: AbortSignal): Promise<Watch>;
+  readonly live?: Readonly<{ trigger: LiveTrigger; loop: ChangeListener }> | undefined;
 }
 
 type Outcome = { -readonly [K in keyof PollOutcome]?: PollOutcome[K] };
@@ -46,8 +47,10 @@ export class StoredWatch {
   readonly #mutex = new Semaphore(1);
   #resolved: Producer | undefined;
   #watch: Watch | undefined;
+  /** The same watch, if it is a live trigger's. */
+  #view: ViewWatch | undefined;
   #version: number | undefined = 0;
-  #clearing: Promise<void> | undefined;
+  #closingChanges: Promise<void> | undefined;
 
   /** Without `resolved`, it reads the query from the store. */
   constructor(context: WorkerContext, resolved?: Producer) {
@@ -71,18 +74,26 @@ export class StoredWatch {
 
   /** Frees the copy, after any poll that is running. A later poll makes a new one. */
   close(): Promise<void> {
-    return this.#mutex.use(async () => {
-      await this.#clearing;
-      await this.#watch?.close();
-      [this.#watch, this.#version] = [undefined, 0];
-    });
+    return this.#mutex.use(() => this.#closeWatch());
+  }
+
+  /** Has a live trigger's view read its polled tables again. */
+  refresh(): void {
+    this.#view?.refresh();
+  }
+
+  async #closeWatch(): Promise<void> {
+    await this.#closingChanges;
+    await this.#watch?.close();
+    [this.#watch, this.#view, this.#version] = [undefined, undefined, 0];
   }
 
   /** The time limit is for the query alone. */
   async #poll(job: PollJob, outcome: Outcome, signal: AbortSignal): Promise<void> {
     const { engine, store, clock, restores } = this.#context;
     const { number, timelimit } = job;
-    await this.#clearing;
+    await this.#closingChanges;
+    if (this.#view?.hasEnded) await this.#closeWatch();
     const state = await untilAborted(store.pollState(number), signal);
     const { version, last, sent, acknowledged } = state;
     if (state.id !== job.id) throw new TriggerGone();
@@ -93,7 +104,10 @@ export class StoredWatch {
       const { query, binding } = known ?? (await untilAborted(this.#resolve(number, state), limited));
       if (this.#watch) return this.#watch;
       const { bound } = await bind(engine, query, binding, limited);
-      this.#watch = (await known?.openWatch?.(bound, limited)) ?? bound.watch();
+      const live = known?.live;
+      this.#view =
+        live && (await (await import("./view-watch.js")).ViewWatch.open(live.trigger, live.loop, bound, limited));
+      this.#watch = this.#view ?? bound.watch();
       return this.#watch;
     });
     if (version !== this.#version) {
@@ -109,7 +123,7 @@ export class StoredWatch {
       throw error;
     } finally {
       // The poll is over, so a tick from now on is not skipped.
-      this.#clearing = changes.close();
+      this.#closingChanges = changes.close();
     }
   }
 

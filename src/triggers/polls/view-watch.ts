@@ -18,16 +18,19 @@ const ENTRY_BYTES = 80;
 type Difference = readonly Change[] | Map<string, number>;
 
 export interface LiveTrigger {
+  readonly views: Views;
   readonly name: string;
   readonly query: QueryText;
   /** It has a schedule, so it may read tables that do not report their changes. */
   readonly scheduled: boolean;
 }
 
+export type ChangeListener = Readonly<{ onChange(): void }>;
+
 /** Throws unless the trigger's query can be maintained. It reads no rows. */
-export async function checkLive(views: Views, trigger: LiveTrigger, bound: BoundStatement, signal: AbortSignal) {
+export async function checkLive(trigger: LiveTrigger, bound: BoundStatement, signal: AbortSignal) {
   const request = { bound, polled: trigger.scheduled, hasWindows: withoutEmitClause(trigger.query).hasWindows };
-  const compiled = (await views.check(request, "live trigger", signal)).compile();
+  const compiled = (await trigger.views.check(request, "live trigger", signal)).compile();
   // Closed windows are in no table, so after a restart their rows would be reported as deleted.
   if (compiled.ok && compiled.dataflow.window) {
     throw triggerError(
@@ -43,29 +46,28 @@ export async function checkLive(views: Views, trigger: LiveTrigger, bound: Bound
  */
 export class ViewWatch implements Watch {
   readonly #view: View;
-  readonly #onChange: () => void;
+  readonly #loop: ChangeListener;
   /** The difference between the baseline and the result that `#pending` applies to. */
   #next: Difference | undefined;
   #pending: { difference: Difference; since: number }[] = [];
   #pendingRows = 0;
   #stopListening: (() => void) | undefined;
 
-  private constructor(view: View, onChange: () => void) {
+  private constructor(view: View, loop: ChangeListener) {
     this.#view = view;
-    this.#onChange = onChange;
+    this.#loop = loop;
   }
 
-  /** Its baseline is empty. `onChange` is called whenever a poll would have something new to report. */
+  /** Its baseline is empty. The view takes the place of a schedule: it starts a poll of `loop` whenever there is news. */
   static async open(
-    views: Views,
     trigger: LiveTrigger,
+    loop: ChangeListener,
     bound: BoundStatement,
-    onChange: () => void,
     signal: AbortSignal,
   ): Promise<ViewWatch> {
-    await checkLive(views, trigger, bound, signal);
-    const view = await views.open({ bound, polled: trigger.scheduled, trailing: true }, signal);
-    const watch = new ViewWatch(view, onChange);
+    await checkLive(trigger, bound, signal);
+    const view = await trigger.views.open({ bound, polled: trigger.scheduled, trailing: true }, signal);
+    const watch = new ViewWatch(view, loop);
     view.label = `the trigger ${trigger.name}`;
     try {
       watch.#next = await watch.#listen();
@@ -74,6 +76,11 @@ export class ViewWatch implements Watch {
       view.close();
       throw error;
     }
+  }
+
+  /** A cached table that it read has left the cache, as after ALTER TABLE. Only a new view can go on. */
+  get hasEnded(): boolean {
+    return this.#view.inputs.some((table) => table.ended);
   }
 
   /** Reads the tables that do not report their changes again, and does not wait for them. */
@@ -106,7 +113,7 @@ export class ViewWatch implements Watch {
       },
       commit: () => {
         this.#next = undefined;
-        if (this.#pending.length > 0 || this.#view.failure) this.#onChange();
+        if (this.#pending.length > 0 || this.#view.failure) this.#loop.onChange();
       },
     };
   }
@@ -128,10 +135,10 @@ export class ViewWatch implements Watch {
         this.#pendingRows += difference.length;
         const count = this.#pending.push({ difference, since: performance.now() });
         if (count > 1 && this.#pendingRows > MAX_PENDING_ROWS) this.#mergePending();
-        this.#onChange();
+        this.#loop.onChange();
       },
-      onError: this.#onChange,
-      onRecover: this.#onChange,
+      onError: () => this.#loop.onChange(),
+      onRecover: () => this.#loop.onChange(),
     });
     return result;
   }

@@ -30,8 +30,7 @@ const labelValue = matching(
 const qualifiedName = matching(`(${DNS_NAME}/)?${WORD}`, "a name such as team or example.com/team");
 const oneOf = <const T extends readonly string[]>(...choices: T) =>
   z.enum(choices, `must be one of ${choices.join(", ")}`);
-const whole = (least: number, most: number) =>
-  z.int(`must be a whole number from ${least} to ${most}`).min(least).max(most);
+const whole = (min: number, max: number) => z.int(`must be a whole number from ${min} to ${max}`).min(min).max(max);
 const listOf = <T extends z.ZodType>(item: T) => z.array(item, "must be a list");
 const named = <T extends z.ZodType>(value: T, key = qualifiedName) =>
   z.record(key, value, { error: ({ code }) => (code === "invalid_type" ? "must be a table" : undefined) }).default({});

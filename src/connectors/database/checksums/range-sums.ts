@@ -59,9 +59,8 @@ export function differences(before: Checksums, after: Checksums): string[] {
 /** Computes checksums over new ranges, sized for a table of about `estimate` rows. */
 export async function firstChecksums(scan: Scan, estimate: number): Promise<Checksums> {
   const { first } = scan.key;
-  const [[least, most] = []] = first ? await scan.run(sql`SELECT min(${first}), max(${first}) FROM ${scan.from}`) : [];
-  const cut = (rows: number) =>
-    hash(scan, least && most ? equalWidthRanges(rows, BigInt(least), BigInt(most)) : { rows });
+  const [[min, max] = []] = first ? await scan.run(sql`SELECT min(${first}), max(${first}) FROM ${scan.from}`) : [];
+  const cut = (rows: number) => hash(scan, min && max ? equalWidthRanges(rows, BigInt(min), BigInt(max)) : { rows });
   let checksums = await cut(Math.max(MIN_ROWS, estimate));
   // The estimate was too low, or else the keys are skewed.
   if (!isBalanced(checksums) && rowsIn(checksums) > 2 * checksums.ranges.rows) checksums = await cut(rowsIn(checksums));
@@ -76,12 +75,12 @@ export async function nextChecksums(scan: Scan, before: Checksums, recent: Sql |
   const { dialect, run, from, conditions, key } = scan;
   const { ranges, fullRounds = 0 } = before;
   if (!recent || fullRounds > 0) return { ...(await hash(scan, ranges)), fullRounds: Math.max(0, fullRounds - 1) };
-  const most = rangeCount(ranges);
+  const max = rangeCount(ranges);
   const where = allOf([...conditions, recent]);
   const found = await run(
-    sql`SELECT ${rangeOf(dialect, ranges, key)} FROM ${from} WHERE ${where} LIMIT ${sql.lit(most)}`,
+    sql`SELECT ${rangeOf(dialect, ranges, key)} FROM ${from} WHERE ${where} LIMIT ${sql.lit(max)}`,
   );
-  if (found.length === most) return hash(scan, ranges);
+  if (found.length === max) return hash(scan, ranges);
 
   const touched = [...new Set(found.map(([range = ""]) => range))];
   const fresh = touched.length > 0 ? (await hash(scan, ranges, within(dialect, ranges, key, touched))).sums : [];

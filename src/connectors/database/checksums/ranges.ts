@@ -26,10 +26,10 @@ export function rangeCount({ rows }: Ranges): number {
 }
 
 /** Ranges that cover the keys from `least` to `most`. */
-export function equalWidthRanges(rows: number, least: bigint, most: bigint): Ranges {
+export function equalWidthRanges(rows: number, min: bigint, max: bigint): Ranges {
   // A width of 2 keeps the range of an unsigned key within a BIGINT.
-  const narrowest = most >= 2n ** 62n ? 2n : 1n;
-  return { rows, width: (most - least) / BigInt(rangeCount({ rows })) + narrowest };
+  const narrowest = max >= 2n ** 62n ? 2n : 1n;
+  return { rows, width: (max - min) / BigInt(rangeCount({ rows })) + narrowest };
 }
 
 /** Whether ranges with these row counts are still usable. Keys may be skewed, and a table may outgrow its ranges. */

@@ -36,8 +36,8 @@ function narrowValue(value: string, from: SqlType, type: SqlType): string | unde
   const [whole = "", fraction = ""] = (isFloat(from) ? String(Number(value)) : value).split(".");
   const digits = fraction.replace(/0+$/, "");
   const { width = 0, scale = 0 } = decimalShape(type) ?? {};
-  const most = 10n ** BigInt(width - scale) - 1n;
-  const [low, high] = integerRange(type) ?? [-most, most];
+  const max = 10n ** BigInt(width - scale) - 1n;
+  const [low, high] = integerRange(type) ?? [-max, max];
   if (digits.length > scale || BigInt(whole) < low || BigInt(whole) > high) return undefined;
   return digits ? `${whole}.${digits}` : whole;
 }

@@ -66,9 +66,9 @@ export function findsByIndex(
   conditions: readonly Expr[],
   nameOf: (id: string) => string | undefined = (name) => name,
 ): boolean {
-  const most = (table.estimatedRows ?? 0) / MIN_ROWS_PER_MEMBER;
+  const max = (table.estimatedRows ?? 0) / MIN_ROWS_PER_MEMBER;
   return conditions.flatMap(conjunctsOf).some((condition) => {
-    if (condition.kind !== "in" || condition.args.length <= MAX_LIST_LENGTH || condition.args.length > most)
+    if (condition.kind !== "in" || condition.args.length <= MAX_LIST_LENGTH || condition.args.length > max)
       return false;
     const operand = uncast(condition.args[0]);
     return operand.kind === "column" && !!table.stored.get(nameOf(operand.name) ?? "")?.indexed;

@@ -1,6 +1,7 @@
+import { splitArray } from "../../../protocol/json.js";
 import { type RowChange, type Side, Updates } from "../../../protocol/updates.js";
 import { HEAP_SHARE } from "../../../util/heap.js";
-import { type Parts, valuesOf } from "../../delta.js";
+import type { Parts } from "../../delta.js";
 
 /** Reads a delta from its start. Every reading gives the same rows in the same order, deletions first. */
 export type ReadParts = () => Parts;
@@ -62,7 +63,7 @@ async function* rowsOfPartition({ read, key: positions }: KeyedDelta, partition:
     const rows: [side: Side, key: string, row: string][] = [];
     for (const side of ["deleted", "added"] as const) {
       for (const row of part[side]) {
-        const values = valuesOf(row);
+        const values = splitArray(row);
         const key = positions.map((position) => values[position]).join();
         if (partitions === 1 || hashOf(key) % partitions === partition) rows.push([side, key, row]);
       }

@@ -1,7 +1,8 @@
 import { createHash } from "node:crypto";
+import { splitArray } from "../../../protocol/json.js";
 import { objectKeys } from "../../../protocol/types.js";
 import type { RowChange } from "../../../protocol/updates.js";
-import { type Delta, valuesOf } from "../../delta.js";
+import type { Delta } from "../../delta.js";
 import type { FeedInfo } from "../consumer.js";
 import { changesOf, type ReadParts } from "./changes.js";
 import type { WebhookMessage } from "./post.js";
@@ -48,7 +49,7 @@ export async function* messagesOf(delta: WebhookDelta, maxBytes: number): AsyncG
 /** What a change adds to each list of a body. */
 function changeWriter({ columns, key }: WebhookDelta) {
   const names = objectKeys(columns).map((name) => `${JSON.stringify(name)}:`);
-  const objectOf = (row: string) => `{${valuesOf(row).map((value, index) => names[index] + value)}}`;
+  const objectOf = (row: string) => `{${splitArray(row).map((value, index) => names[index] + value)}}`;
   return (change: RowChange<string>) => {
     const before = change.before && objectOf(change.before);
     const after = change.after && objectOf(change.after);

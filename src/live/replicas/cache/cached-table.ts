@@ -116,6 +116,7 @@ export class CachedTable {
   end(reason: RpcError): void {
     if (this.life.signal.aborted) return;
     if (this.pins > 0) this.#markFailed(reason);
+    if (this.memory) this.memory.ended = true;
     clearTimeout(this.#retry);
     this.life.abort(reason);
   }

@@ -1,7 +1,7 @@
 import { type JsonRows, rowsJson } from "../../../engine/rows.js";
 import type { ResultColumn } from "../../../engine/statement.js";
-import { valuesOf } from "../../../feed/delta.js";
 import { ErrorCode, RpcError } from "../../../protocol/errors.js";
+import { splitArray } from "../../../protocol/json.js";
 import { type RawElements, type RawJson, rawArray } from "../../../protocol/messages.js";
 import type { WireType } from "../../../protocol/types.js";
 
@@ -69,5 +69,5 @@ export function classicRows(rows: JsonRows, columns: readonly ResultColumn[], ja
     const problem = `the Java client cannot read the ${type} value ${value.slice(0, 50)} of the column ${name}`;
     throw new RpcError(ErrorCode.invalidQuery, `${problem}; cast the column to text`);
   });
-  return rawArray(Array.from(rows, (row) => `[${valuesOf(row).map((value, at) => writers[at]?.(value.trim()))}]`));
+  return rawArray(Array.from(rows, (row) => `[${splitArray(row).map((value, at) => writers[at]?.(value.trim()))}]`));
 }

@@ -60,7 +60,7 @@ export function liveMethods({ service, outbox }: Link, defaults: QueryDefaults):
     "shutdown-pipeline": (_, context) => writes.shutDownPipeline(context),
 
     "create-live-query": p.method(LIVE_QUERY, async (params, context) => {
-      const { handle, id, columns, incremental } = await live.create(
+      const { handle, id, columns, incremental, windowed } = await live.create(
         {
           ...defaults.requestOf(params),
           schedule: parseSchedule(params.schedule),
@@ -69,7 +69,7 @@ export function liveMethods({ service, outbox }: Link, defaults: QueryDefaults):
         },
         context,
       );
-      return { handle, id, ...headingOf(columns), incremental };
+      return { handle, id, ...headingOf(columns), incremental, windowed };
     }),
     "close-live-query": p.method({ handle: p.anything }, ({ handle }) => live.handles.close(handle)),
     "create-cached-query": p.method(CACHED_QUERY, async (params, context) => {
@@ -81,18 +81,18 @@ export function liveMethods({ service, outbox }: Link, defaults: QueryDefaults):
     ),
     "close-cached-query": p.method({ handle: p.anything }, ({ handle }) => live.cached.close(handle)),
 
-    "list-sources": () => ({ sources: admin.listObjects("source") }),
-    "list-streams": () => ({ streams: admin.listObjects("stream") }),
-    "list-sinks": () => ({ sinks: admin.listObjects("sink") }),
-    "list-queries": () => ({ queries: admin.listQueries() }),
+    "list-sources": (_, context) => ({ sources: admin.listObjects("source", context) }),
+    "list-streams": (_, context) => ({ streams: admin.listObjects("stream", context) }),
+    "list-sinks": (_, context) => ({ sinks: admin.listObjects("sink", context) }),
+    "list-queries": (_, context) => ({ queries: admin.listQueries(context) }),
     "cancel-query": p.method({ id: z.int("must be the id of a query") }, ({ id }, context) =>
       admin.cancelQuery(id, context),
     ),
-    "describe-source": p.method({ name: p.text }, ({ name }) => admin.describeSource(name)),
-    "pipeline-status": () => admin.pipelineStatus(),
-    "pipeline-metrics": () => admin.pipelineMetrics(),
-    "pipeline-topology": () => admin.pipelineTopology(),
-    "list-cached-tables": () => admin.listCachedTables(),
+    "describe-source": p.method({ name: p.text }, ({ name }, context) => admin.describeSource(name, context)),
+    "pipeline-status": (_, context) => admin.pipelineStatus(context),
+    "pipeline-metrics": (_, context) => admin.pipelineMetrics(context),
+    "pipeline-topology": (_, context) => admin.pipelineTopology(context),
+    "list-cached-tables": (_, context) => admin.listCachedTables(context),
     "refresh-cache": p.method({ name: p.text.optional() }, ({ name }, context) => admin.refreshCache(name, context)),
   };
 }

@@ -45,8 +45,10 @@ export function nativeSubscriber(
     signal.throwIfAborted();
     notify({ timestamp: timestampOf(time), ...members });
   };
-  return {
+  const subscriber: TriggerSubscriber & LiveSubscriber = {
     deliver(delta, signal) {
+      // A live query's rows are shared with its tables until they are encoded, so that waits for the client.
+      if (kind === "live" && outbox.isFull) return outbox.drained(signal).then(() => subscriber.deliver(delta, signal));
       const { time } = delta;
       const seq = kind === "trigger" ? delta.seq : undefined;
       const ready = (delta.initial && kind === "polled" && reportReady) || undefined;
@@ -78,6 +80,7 @@ export function nativeSubscriber(
     ended: (time, { message, code, data }) =>
       notify({ timestamp: timestampOf(time), error: message, code, data, closed: true }),
   };
+  return subscriber;
 }
 
 export function nativeSubscriptions({ outbox, log }: Link): SubscriptionEncoding {

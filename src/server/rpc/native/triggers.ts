@@ -82,7 +82,7 @@ export function triggerMethods({ service: { polled }, outbox }: Link, defaults: 
       polled.pollNow(handle, timelimit, context),
     ),
     acknowledge: p.method(ACKNOWLEDGEMENT, ({ handle, seq }, context) => polled.acknowledge(handle, seq, context)),
-    "list-triggers": async () => ({ triggers: await polled.list() }),
+    "list-triggers": async (_, context) => ({ triggers: await polled.list(context) }),
     "pause-trigger": p.method(NAME, ({ name }, context) => polled.setPaused(name, true, context)),
     "resume-trigger": p.method(NAME, ({ name }, context) => polled.setPaused(name, false, context)),
     "drop-trigger": p.method(NAME, ({ name }, context) => polled.drop(name, context)),
