@@ -151,10 +151,14 @@ describe("a live trigger", () => {
     await seen(reader, [delta([[2]]), delta([[3]])]);
   });
 
-  test("goes on with the net change once a cached table has been altered", async () => {
+  test.each([
+    ["maintained", "SELECT * FROM shop.items"],
+    ["maintained in a join", "SELECT b.id FROM shop.items a JOIN shop.items b ON a.id = b.id"],
+    ["run again", "SELECT * FROM shop.items WHERE regexp_matches(id::TEXT, '[0-9]')"],
+  ])("that is %s goes on with the net change once a cached table has gained a column", async (_, query) => {
     const { database, shop, options } = await cachedShop();
     const server = await start({ ...options, connectors: { shop } });
-    const reader = await read(server.client, { ...LOW, query: "SELECT * FROM shop.items" });
+    const reader = await read(server.client, { ...LOW, query });
     database.exec("ALTER TABLE items ADD COLUMN note TEXT; INSERT INTO items VALUES (2, 'new')");
     await server.client.refreshCache();
     await seen(reader, [delta([[2]])]);

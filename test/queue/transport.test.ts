@@ -7,6 +7,7 @@ import { describe, expect, onTestFinished, test } from "vitest";
 import { QueueTransport } from "../../src/workers/queue/queue-transport.js";
 import { QueueWorker } from "../../src/workers/queue/queue-worker.js";
 import { type Answer, type RemoteWorker, type TaskRunner, WorkerLost } from "../../src/workers/transport.js";
+import { startRelay } from "../databases/relay.js";
 import { createPostgres, describePostgres } from "../support/databases.js";
 import { freePort, startRedis } from "../support/own-servers.mjs";
 import { kept, until } from "./support.js";
@@ -205,7 +206,22 @@ function behaviour(open: typeof postgres | typeof redis) {
   });
 }
 
-describePostgres("on PostgreSQL", () => behaviour(postgres));
+describePostgres("on PostgreSQL", () => {
+  behaviour(postgres);
+
+  test("a connection that is lost while BullMQ makes its tables fails the start, and not the process", async () => {
+    await using database = await createPostgres();
+    await using relay = await startRelay(database.url);
+    const uncaught = [];
+    const record = (error) => uncaught.push(error);
+    process.on("uncaughtExceptionMonitor", record);
+    onTestFinished(() => void process.off("uncaughtExceptionMonitor", record));
+    // Past two sign-ins, and before the end of the migrations.
+    relay.cutAfter(1500);
+    await expect(fleet(relay.url).server()).rejects.toThrow(/PostgreSQL at 127\.0\.0\.1/);
+    expect(uncaught).toEqual([]);
+  });
+});
 
 describe("on Redis", () => {
   behaviour(redis);

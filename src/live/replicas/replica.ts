@@ -11,7 +11,7 @@ import { bytesOfRow, CHANGE_BYTES, type Change, type Row } from "../values/index
  * whatever reads them sees each change whole. One that is out of date says why in its `failure`.
  */
 export interface Replica {
-  /** One for each table that was asked for, with that table's columns in their order. */
+  /** One for each table that was asked for, with that table's columns in their order, and maybe others after them. */
   readonly tables: readonly MemoryTable[];
   /** The memory that counts against its owner. Tables that several owners share are counted by their provider. */
   readonly bytes: number;

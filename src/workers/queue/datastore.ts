@@ -101,7 +101,9 @@ async function onPostgres(address: PostgresAddress): Promise<Datastore> {
     await client.end();
     // Nothing in the queue is worth a wait for the disk.
     const settings = { options: `${address.options} -c synchronous_commit=off`, query_timeout: queryTimeoutMs };
-    const connection = { ...(config as object), ...settings, schema: SCHEMA, max: 2 };
+    // A pool has no listener on a client that is lent out, whose lost connection would then crash the process.
+    const onConnect = (pooled: typeof client) => void pooled.on("error", () => {});
+    const connection = { ...(config as object), ...settings, onConnect, schema: SCHEMA, max: 2 };
     // BullMQ's own factory would open a pool for every queue.
     const shared = new PostgresConnection({ ...connection, migrate: true }).on("error", (error) => life.abort(error));
     onAbort(signal, () => shared.close().catch(() => {}));

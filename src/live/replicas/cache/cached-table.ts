@@ -234,14 +234,18 @@ export class CachedTable {
       return;
     }
     const problem = now ? `the columns of ${before.name} have changed` : `the table ${before.name} no longer exists`;
-    this.end(new SchemaChanged(database.failure(new Error(`${problem}; create the query again`), before.name)));
+    this.end(new SchemaChanged(database.failure(new Error(`${problem}; create the query again`), before.name), now));
     life.signal.throwIfAborted();
   }
 }
 
 /** The table in the database is no longer the one that was cached. */
 export class SchemaChanged extends RpcError {
-  constructor({ code, message, data }: RpcError) {
+  /** The table as it is now, if it still exists. */
+  readonly current: Table | undefined;
+
+  constructor({ code, message, data }: RpcError, current: Table | undefined) {
     super(code, message, data);
+    this.current = current;
   }
 }

@@ -96,7 +96,7 @@ export class DatabaseCache implements ReplicaProvider, Dependent {
       for (const lease of leases) lease.release();
     };
     try {
-      for (const { table } of requests) leases.push(await this.#lease(table, Number.POSITIVE_INFINITY, signal));
+      for (const { table } of requests) leases.push(await this.#leaseReplica(table, signal));
       return { tables: leases.map(({ table }) => table), bytes: 0, release };
     } catch (error) {
       release();
@@ -237,6 +237,16 @@ export class DatabaseCache implements ReplicaProvider, Dependent {
     return this.#entries.get(key)?.table.memory !== undefined || this.#clock.elapsed() >= retryAt;
   }
 
+  /** A stored query keeps the columns that its table once had. Those that were added since come last, and do no harm. */
+  #leaseReplica(found: Named, signal: AbortSignal): Promise<CacheLease> {
+    const { columns } = found.table;
+    return this.#lease(found, Number.POSITIVE_INFINITY, signal).catch((error: unknown) => {
+      const table = error instanceof SchemaChanged ? error.current : undefined;
+      if (!table || !sameColumns(table.columns.slice(0, columns.length), columns)) throw error;
+      return this.#lease({ ...found, table }, Number.POSITIVE_INFINITY, signal);
+    });
+  }
+
   async #lease(found: Named, maxBytes: number, signal: AbortSignal): Promise<CacheLease> {
     const { direct } = this.#databaseOf(found);
     const entry = this.#entryOf(found);
@@ -244,6 +254,7 @@ export class DatabaseCache implements ReplicaProvider, Dependent {
     if (!sameColumns(table.description.columns, found.table.columns)) {
       throw new SchemaChanged(
         direct.failure(new Error(`the columns of ${found.table.name} have changed; create the query again`)),
+        table.description,
       );
     }
     let held = true;
