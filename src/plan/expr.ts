@@ -35,10 +35,6 @@ export type Expr =
   /** Something that only the engine can evaluate, with the expressions that it reads. */
   | Readonly<{ kind: "opaque"; type: SqlType; name: string; args: readonly Expr[] }>;
 
-function argsOf(expr: Expr): readonly Expr[] {
-  return "args" in expr ? expr.args : [];
-}
-
 /** The expression and everything in it. */
 export function partsOf(expr: Expr): Expr[] {
   const parts: Expr[] = [];
@@ -60,10 +56,15 @@ export function replaceColumns(expr: Expr, replace: (column: ColumnRef) => Expr)
   return { ...expr, args: expr.args.map((arg) => replaceColumns(arg, replace)) } as Expr;
 }
 
+/** `expr` without the casts around it that change no value. */
+export function uncast(expr: Expr): Expr {
+  return expr.kind === "cast" && widens(expr.args[0].type, expr.type) ? uncast(expr.args[0]) : expr;
+}
+
 /** The column that `expr` is, apart from casts that change no value. */
 export function underlyingColumn(expr: Expr): ColumnRef | undefined {
-  if (expr.kind === "cast" && widens(expr.args[0].type, expr.type)) return underlyingColumn(expr.args[0]);
-  return expr.kind === "column" ? expr : undefined;
+  const inner = uncast(expr);
+  return inner.kind === "column" ? inner : undefined;
 }
 
 export function conjunctsOf(expr: Expr): Expr[] {
@@ -78,7 +79,7 @@ export function connect(kind: "and" | "or", args: readonly Expr[]): Expr {
 
 /** The expression for a person to read. Never send it to a source. */
 export function showExpr(expr: Expr): string {
-  const nested = (arg: Expr) => (argsOf(arg).length > 1 ? `(${showExpr(arg)})` : showExpr(arg));
+  const nested = (arg: Expr) => ("args" in arg && arg.args.length > 1 ? `(${showExpr(arg)})` : showExpr(arg));
   const list = (args: readonly Expr[]) => args.map(showExpr).join(", ");
   switch (expr.kind) {
     case "column":

@@ -34,6 +34,13 @@ export function distinctExprs<T extends Expr>(exprs: readonly T[]): T[] {
   return [...new Map(exprs.map((expr) => [exprKey(expr), expr])).values()];
 }
 
+/** The ids of the columns that something above a plan reads. */
+export type Needed = ReadonlySet<string>;
+
+export function withColumnsOf(exprs: readonly Expr[], ids: Iterable<string> = []): Needed {
+  return new Set([...ids, ...exprs.flatMap(columnsIn).map((column) => column.name)]);
+}
+
 export function readsOnly(expr: Expr, ids: ReadonlySet<string>): boolean {
   return columnsIn(expr).every((column) => ids.has(column.name));
 }

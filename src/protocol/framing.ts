@@ -16,8 +16,8 @@ export interface FramerOptions {
   readonly maxDepth?: number;
   /** How many of them a message may have. */
   readonly maxContainers?: number;
-  /** Gets the first bytes of a message that is too large or too deep, which is then skipped. Without it, `push` throws. */
-  readonly onRefused?: (error: RpcError, head: string) => void;
+  /** Gets the first bytes of a message that is too large or too deep, which is then skipped. */
+  readonly onRefused: (error: RpcError, head: string) => void;
 }
 
 /** The stream holds something that cannot start a message, so nothing after it can be trusted. */
@@ -51,7 +51,7 @@ export class Framer {
   #tooDeep = false;
   #skipping = false;
 
-  constructor(maxBytes: number, { maxDepth = 100_000, maxContainers = Infinity, onRefused }: FramerOptions = {}) {
+  constructor(maxBytes: number, { maxDepth = 100_000, maxContainers = Infinity, onRefused }: FramerOptions) {
     this.#maxBytes = maxBytes;
     this.#maxDepth = maxDepth;
     this.#maxContainers = maxContainers;
@@ -149,7 +149,6 @@ export class Framer {
 
   #refuse(piece: Buffer, limit: string): void {
     const error = new RpcError(ErrorCode.limit, `a message may ${limit}`);
-    if (!this.#onRefused) throw error;
     const held = this.#flush();
     this.#skipping = true;
     this.#onRefused(error, Buffer.concat([held, piece], Math.min(HEAD_BYTES, held.length + piece.length)).toString());

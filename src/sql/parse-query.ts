@@ -8,7 +8,7 @@ import { aliasEdits } from "./postgres/column-names.js";
 import { postgresEdits, type RewriteOptions } from "./postgres/rewrite.js";
 import { findReferences, type Reference } from "./references.js";
 import { checkCases, checkDepth, checkQuotes, checkRepeats, checkTokenCount } from "./size.js";
-import { isKeyword, type Token, tokenize } from "./tokens.js";
+import { isKeyword, type Token, tokenize, unquote } from "./tokens.js";
 import { childrenOf, type Node, nodesAt, parseSql } from "./tree.js";
 import { windowEdits } from "./windows.js";
 
@@ -174,10 +174,7 @@ function locate(tokens: readonly Token[], offset: number, parts: readonly string
   return undefined;
 }
 
-function unquoted({ kind, text }: Token): string {
-  const quote = text.charAt(0);
-  return kind === "word" ? text : text.slice(1, -1).replaceAll(quote + quote, quote);
-}
+const unquoted = ({ kind, text }: Token) => (kind === "word" ? text : unquote(text));
 
 const QUERY_WORDS = ["select", "from", "with", "values", "table", "pivot", "unpivot", "pivot_wider", "pivot_longer"];
 /** After SHOW, these list DuckDB's own objects. */

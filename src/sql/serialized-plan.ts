@@ -1,6 +1,7 @@
 import type { Database, RunOptions } from "../duckdb/database.js";
 import { quoteText } from "../duckdb/quote.js";
 import type { Expr } from "../plan/expr.js";
+import { hasFourDigitYear, MICROS_PER_DAY, writeScaled, writeSqlTimestamp } from "../protocol/records/exact.js";
 import { decimalShape, integerRange, type SqlType, TIMESTAMPTZ } from "../protocol/sql-types.js";
 import { isNode, type Node, nodeAt, nodesAt, withIntegerDivision } from "./tree.js";
 
@@ -56,7 +57,6 @@ const PLAIN_TYPES = new Set([
   TIMESTAMPTZ,
   "INTERVAL",
 ]);
-const MICROS_PER_DAY = 86_400_000_000n;
 
 export function readType(type: Node): SqlType {
   const id = String(type.id);
@@ -83,7 +83,7 @@ export function readValue(node: Node): Expr {
 function spell(type: SqlType, value: unknown): string | undefined {
   if (integerRange(type)) return String(integer(value));
   const scale = decimalShape(type)?.scale;
-  if (scale !== undefined) return decimal(integer(value), scale);
+  if (scale !== undefined) return writeScaled(integer(value), scale);
   switch (type) {
     case "BOOLEAN":
     case "VARCHAR":
@@ -122,11 +122,6 @@ function integer(value: unknown): bigint {
   return isNode(value) ? (integer(value.upper) << 64n) + integer(value.lower) : BigInt(String(value));
 }
 
-function decimal(scaled: bigint, scale: number): string {
-  const digits = String(scaled < 0n ? -scaled : scaled).padStart(scale + 1, "0");
-  return `${scaled < 0n ? "-" : ""}${scale === 0 ? digits : `${digits.slice(0, -scale)}.${digits.slice(-scale)}`}`;
-}
-
 function float(value: number, type: SqlType): string {
   if (!Number.isFinite(value)) return Number.isNaN(value) ? "nan" : value > 0 ? "inf" : "-inf";
   if (Object.is(value, -0)) return "-0.0";
@@ -137,11 +132,4 @@ function float(value: number, type: SqlType): string {
 }
 
 /** Undefined outside the years 1 to 9999, which sources spell in different ways or not at all. */
-function instant(micros: bigint): string | undefined {
-  const fraction = ((micros % 1_000_000n) + 1_000_000n) % 1_000_000n;
-  const date = new Date(Number((micros - fraction) / 1000n));
-  if (!(date.getUTCFullYear() >= 1 && date.getUTCFullYear() <= 9999)) return undefined;
-  return (
-    date.toISOString().slice(0, 19).replace("T", " ") + `.${String(fraction).padStart(6, "0")}`.replace(/\.?0*$/, "")
-  );
-}
+const instant = (micros: bigint) => (hasFourDigitYear(micros) ? writeSqlTimestamp(micros) : undefined);

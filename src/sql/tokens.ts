@@ -121,3 +121,9 @@ export function readsClock(tokens: readonly Token[]): boolean {
     return CLOCK_KEYWORD.test(name) || (tokens[at + 1]?.text === "(" && (mayReadClock(name) || /^age$/i.test(name)));
   });
 }
+
+/** The inside of a quoted text, in which the closing mark is doubled. */
+export function unquote(text: string): string {
+  const close = text.slice(-1);
+  return text.slice(1, -1).replaceAll(close + close, close);
+}

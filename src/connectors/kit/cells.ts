@@ -1,5 +1,6 @@
 // JavaScript values become the text of a `columns` batch. Equal values get equal text, and nothing is rounded.
 // Only a time loses digits: those past the microsecond are cut off.
+
 import {
   readDate,
   readDecimal,
@@ -9,9 +10,10 @@ import {
   showValue,
   writeDate,
   writeScaled,
+  writeSqlTimestamp,
   writeTime,
-  writeTimestamp,
 } from "../../protocol/records/exact.js";
+import { temporal } from "../../protocol/records/field.js";
 import { decimalShape, integerRange, type SqlType, TIMESTAMPTZ } from "../../protocol/sql-types.js";
 import type { Column } from "../contract.js";
 
@@ -68,13 +70,7 @@ function floatWriter(round: (value: number) => number): Writer {
 
 export const truncateToMicros = (text: string) => text.replace(/(\.\d{6})\d+/, "$1");
 
-function timeWriter(read: (text: string) => bigint | undefined, write: (micros: bigint) => string): Writer {
-  return (value) => {
-    const text = value instanceof Date ? value.toJSON() : value;
-    const micros = typeof text === "string" ? read(truncateToMicros(text)) : undefined;
-    return micros === undefined ? undefined : write(micros);
-  };
-}
+const timeWriter: typeof temporal = (read, write) => temporal((text) => read(truncateToMicros(text)), write);
 
 const DURATION =
   /^P(?=.)(?:(-?\d+)Y)?(?:(-?\d+)M)?(?:(-?\d+)W)?(?:(-?\d+)D)?(?:T(?=.)(?:(-?\d+)H)?(?:(-?\d+)M)?(?:(-?[\d.]+)S)?)?$/;
@@ -131,7 +127,6 @@ function listWriter(element: SqlType): Writer {
   return (value) => (Array.isArray(value) ? joined("[", Array.from(value, item), "]") : undefined);
 }
 
-const sqlTimestamp = (micros: bigint) => writeTimestamp(micros).replace("T", " ").slice(0, -1);
 const BOOLEANS = new Map([
   ["true", "true"],
   ["1", "true"],
@@ -153,8 +148,8 @@ const WRITERS: Readonly<Record<SqlType, Writer>> = {
   JSON: (value) => writeJson(value),
   DATE: timeWriter(readDate, writeDate),
   TIME: timeWriter(readTime, writeTime),
-  TIMESTAMP: timeWriter(readTimestamp, sqlTimestamp),
-  [TIMESTAMPTZ]: timeWriter(readTimestamp, (micros) => `${sqlTimestamp(micros)}+00`),
+  TIMESTAMP: timeWriter(readTimestamp, writeSqlTimestamp),
+  [TIMESTAMPTZ]: timeWriter(readTimestamp, (micros) => `${writeSqlTimestamp(micros)}+00`),
   INTERVAL: writeInterval,
 };
 

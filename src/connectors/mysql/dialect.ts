@@ -1,4 +1,4 @@
-import { MysqlAdapter, MysqlIntrospector, MysqlQueryCompiler, sql } from "kysely";
+import { MysqlQueryCompiler, sql } from "kysely";
 import { decimalShape, integerRange, isFloat, type SqlType, widens } from "../../protocol/sql-types.js";
 import { isExactNumber } from "../database/sql/constants.js";
 import {
@@ -61,11 +61,7 @@ export const mysqlDialect: Dialect = {
   cutsLongKeys: true,
   missesNullMembers: true,
   maxDepth: 50,
-  compile: compiler({
-    createAdapter: () => new MysqlAdapter(),
-    createIntrospector: (database) => new MysqlIntrospector(database),
-    createQueryCompiler: () => new MysqlQueryCompiler(),
-  }),
+  compile: compiler(new MysqlQueryCompiler()),
   constant,
   output: (value, type) => (type === "TIME" ? timeAsText(value) : value),
   ordered: (value) => value,

@@ -1,4 +1,4 @@
-import { PostgresAdapter, PostgresIntrospector, PostgresQueryCompiler, sql } from "kysely";
+import { PostgresQueryCompiler, sql } from "kysely";
 import { decimalShape, integerRange, type SqlType, TIMESTAMPTZ } from "../../protocol/sql-types.js";
 import { isExactNumber } from "../database/sql/constants.js";
 import {
@@ -67,11 +67,7 @@ export function postgresDialect(server: { readonly isUtf8: boolean }): Dialect {
     name: "PostgreSQL",
     hashesJoins: true,
     maxDepth: 200,
-    compile: compiler({
-      createAdapter: () => new PostgresAdapter(),
-      createIntrospector: (database) => new PostgresIntrospector(database),
-      createQueryCompiler: () => new PostgresQueryCompiler(),
-    }),
+    compile: compiler(new PostgresQueryCompiler()),
     constant(type, value) {
       if (value === null) return sql`NULL::${typeName(type)}`;
       // With no type of its own, it takes that of a char(n) or citext column beside it, and so can use its index.

@@ -1,15 +1,11 @@
-import { SqliteAdapter, SqliteIntrospector, SqliteQueryCompiler, sql } from "kysely";
+import { SqliteQueryCompiler, sql } from "kysely";
 import { integerRange, type SqlType } from "../../protocol/sql-types.js";
 import { compiler, type Dialect, numeral, refuse, type Sql } from "../database/sql/dialect.js";
 import { wholeText } from "./types.js";
 
 const MAX_PATTERN_LENGTH = 10_000;
 
-export const compile = compiler({
-  createAdapter: () => new SqliteAdapter(),
-  createIntrospector: (database) => new SqliteIntrospector(database),
-  createQueryCompiler: () => new SqliteQueryCompiler(),
-});
+export const compile = compiler(new SqliteQueryCompiler());
 
 function requireInteger(type: SqlType): void {
   if (!integerRange(type)) refuse(`SQLite has no ${type}`);

@@ -1,4 +1,5 @@
 import type { Table } from "../../connectors/contract.js";
+import { isNode as isPlainObject } from "../../sql/tree.js";
 import type { FoundTable } from "./catalog.js";
 
 /** A table that has grown or shrunk by more than this is planned for again. */
@@ -12,7 +13,7 @@ export function sameTable(one: Table, other: Table): boolean {
   if (one === other) return true;
   const [{ estimatedRows: rows, ...rest }, { estimatedRows: otherRows, ...otherRest }] = [one, other];
   const near = rows && otherRows ? Math.max(rows / otherRows, otherRows / rows) <= SIZE_DRIFT : rows === otherRows;
-  return near && isPlain(one) && isPlain(other) && sameData(rest, otherRest, "definition" in one);
+  return near && isPlainObject(one) && isPlainObject(other) && sameData(rest, otherRest, "definition" in one);
 }
 
 export function sameFoundTable(one: FoundTable, other: FoundTable): boolean {
@@ -31,12 +32,8 @@ export interface CacheRef<T> {
 /** A description may lead to the table's rows in memory. A cache must not keep those alive once the table is dropped. */
 export function hold<T extends object>(value: T, tables: readonly Readonly<{ table: Table }>[]): CacheRef<T> {
   const isData = (member: unknown) =>
-    typeof member !== "object" || isPlain(member) || [Array, Map, Set].some((kind) => member instanceof kind);
+    typeof member !== "object" || isPlainObject(member) || [Array, Map, Set].some((kind) => member instanceof kind);
   return tables.every(({ table }) => Object.values(table).every(isData)) ? { deref: () => value } : new WeakRef(value);
-}
-
-function isPlain(value: unknown): value is Readonly<Record<string, unknown>> {
-  return typeof value === "object" && value !== null && Object.getPrototypeOf(value) === Object.prototype;
 }
 
 /** An instance of a class may hide its state, so it too equals only itself. */
@@ -46,7 +43,7 @@ function sameData(one: unknown, other: unknown, anyFunction: boolean): boolean {
   if (one instanceof Map && other instanceof Map) return sameData([...one], [...other], anyFunction);
   if (Array.isArray(one) && Array.isArray(other))
     return one.length === other.length && one.every((item, at) => sameData(item, other[at], anyFunction));
-  if (!isPlain(one) || !isPlain(other)) return false;
+  if (!isPlainObject(one) || !isPlainObject(other)) return false;
   const keys = Object.keys(one);
   return (
     keys.length === Object.keys(other).length &&

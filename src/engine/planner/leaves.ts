@@ -1,6 +1,5 @@
 import type { Column, Table, TableStatistics } from "../../connectors/contract.js";
-import { columnsIn, type Expr } from "../../plan/expr.js";
-import { constant } from "../../plan/expressions.js";
+import { constant, type Needed } from "../../plan/expressions.js";
 import { columnsOf, nodesOf, type Plan, type PlanOf, type Query } from "../../plan/plan.js";
 import type { Catalog, FoundTable } from "../catalog/catalog.js";
 import type { ActiveConnector } from "../connectors/active-connectors.js";
@@ -84,13 +83,6 @@ export function leavesOf(plan: Plan): Leaf[] {
 
 export function isTable(leaf: Leaf): leaf is TableLeaf {
   return "used" in leaf;
-}
-
-/** The ids of the columns that something above a plan reads. */
-export type Needed = ReadonlySet<string>;
-
-export function withColumnsOf(exprs: readonly Expr[], ids: Needed = new Set()): Needed {
-  return new Set([...ids, ...exprs.flatMap(columnsIn).map((column) => column.name)]);
 }
 
 /** The one source that has all the plan's tables as the query was bound to them, if it runs queries. */

@@ -1,7 +1,7 @@
 import { createToken, createTokenInstance, type IToken, Lexer, type TokenType } from "chevrotain";
 import { queryErrorAt } from "../../protocol/errors.js";
 import { checkTokenCount } from "../../sql/size.js";
-import { type Token, tokenize } from "../../sql/tokens.js";
+import { type Token, tokenize, unquote } from "../../sql/tokens.js";
 
 const token = (name: string, label: string, ...categories: TokenType[]) =>
   createToken({ name, label, pattern: Lexer.NA, categories });
@@ -72,7 +72,4 @@ export function tokensOf(text: string): IToken[] {
 }
 
 /** A name or a text without its quotes. */
-export function unquoted({ image }: IToken): string {
-  const quote = image.charAt(0);
-  return `'"`.includes(quote) ? image.slice(1, -1).replaceAll(quote + quote, quote) : image;
-}
+export const unquoted = ({ image }: IToken) => (/^['"]/.test(image) ? unquote(image) : image);

@@ -47,6 +47,7 @@ export function writeTime(micros: bigint): string {
 const TIMESTAMP = /^(\d{4}-\d\d-\d\d)(?:[T ]([\d:.]+) ?(?:Z|UTC|([-+])([01]\d|2[0-3])(?::?([0-5]\d))?)?)?$/i;
 const FIRST_MICRO = BigInt(Date.parse("0001-01-01T00:00:00Z")) * 1000n;
 const END_MICRO = BigInt(Date.parse("+010000-01-01T00:00:00Z")) * 1000n;
+export const hasFourDigitYear = (micros: bigint) => micros >= FIRST_MICRO && micros < END_MICRO;
 
 /** Microseconds since 1970 of an ISO 8601 date or timestamp in the years 1 to 9999. With no offset it is in UTC. */
 export function readTimestamp(text: string): bigint | undefined {
@@ -57,7 +58,7 @@ export function readTimestamp(text: string): bigint | undefined {
   if (sinceMidnight === undefined || new Date(midnight).getUTCDate() !== Number(date.slice(8))) return undefined;
   const offset = (sign === "-" ? -1 : 1) * (Number(hours) * 60 + Number(minutes)) * 60_000;
   const micros = BigInt(midnight - offset) * 1000n + sinceMidnight;
-  return micros >= FIRST_MICRO && micros < END_MICRO ? micros : undefined;
+  return hasFourDigitYear(micros) ? micros : undefined;
 }
 
 /** As `readTimestamp`, for an instant that is midnight in UTC. */
@@ -71,6 +72,8 @@ export function writeTimestamp(micros: bigint): string {
   const sinceMidnight = ((micros % MICROS_PER_DAY) + MICROS_PER_DAY) % MICROS_PER_DAY;
   return `${writeDate(micros - sinceMidnight)}T${writeTime(sinceMidnight)}Z`;
 }
+
+export const writeSqlTimestamp = (micros: bigint) => writeTimestamp(micros).replace("T", " ").slice(0, -1);
 
 export function writeDate(midnight: bigint): string {
   return new Date(Number(midnight / 1000n)).toISOString().slice(0, -14);

@@ -69,7 +69,8 @@ function float(sqlType: SqlType, round: (value: number) => number) {
   });
 }
 
-function temporal(read: (text: string) => bigint | undefined, write: (micros: bigint) => string) {
+/** Converts a `Date` or ISO 8601 text to the one spelling that `write` gives. */
+export function temporal(read: (text: string) => bigint | undefined, write: (micros: bigint) => string) {
   return (value: unknown) => {
     const text = value instanceof Date ? value.toJSON() : value;
     const micros = typeof text === "string" ? read(text) : undefined;

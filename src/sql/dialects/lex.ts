@@ -1,6 +1,6 @@
 import { findParameters } from "../parameters.js";
 import { checkTokenCount } from "../size.js";
-import { endOfComment } from "../tokens.js";
+import { endOfComment, unquote } from "../tokens.js";
 import type { ForeignDialect, Lexeme, Source } from "./source.js";
 
 type Rule = readonly [
@@ -18,12 +18,6 @@ const MYSQL_ESCAPES: Readonly<Record<string, string>> = {
   "%": "\\%",
   _: "\\_",
 };
-
-/** The inside of a quoted text, in which the closing mark is doubled. */
-function unquote(text: string): string {
-  const close = text.slice(-1);
-  return text.slice(1, -1).replaceAll(close + close, close);
-}
 
 function unescapeMysql(text: string): string {
   const pattern = text.endsWith("'") ? /\\(.)|''/gs : /\\(.)|""/gs;

@@ -1,13 +1,8 @@
-import type { Constant, Expr } from "../../../plan/expr.js";
-import { decimalShape, integerRange, isFloat, type SqlType, TIMESTAMPTZ, widens } from "../../../protocol/sql-types.js";
+import { type Constant, type Expr, uncast } from "../../../plan/expr.js";
+import { decimalShape, integerRange, isFloat, type SqlType, TIMESTAMPTZ } from "../../../protocol/sql-types.js";
 import { refuse } from "./dialect.js";
 
 export const isExactNumber = (type: SqlType): boolean => !!(integerRange(type) ?? decimalShape(type));
-
-/** `expr` without the casts around it that change no value. */
-export function uncast(expr: Expr): Expr {
-  return expr.kind === "cast" && widens(expr.args[0].type, expr.type) ? uncast(expr.args[0]) : expr;
-}
 
 /** The constant's text, in a format that all the databases accept. */
 export function portableText({ type, value }: Constant): string | null {

@@ -1,4 +1,4 @@
-import { DummyDriver, Kysely, type Dialect as KyselyDialect, type RawBuilder, sql } from "kysely";
+import { createQueryId, type QueryCompiler, type RawBuilder, sql } from "kysely";
 import type { Comparison, Expr } from "../../../plan/expr.js";
 import type { SortKey } from "../../../plan/plan.js";
 import { messageOf } from "../../../protocol/errors.js";
@@ -124,10 +124,9 @@ export function sortKeyWithNullLeast(value: Sql, { descending, nullsFirst }: Sor
 }
 
 /** Compiles statements with their constants written out, since COPY takes no parameters. */
-export function compiler(parts: Omit<KyselyDialect, "createDriver">): (statement: Sql) => string {
-  const kysely = new Kysely({ dialect: { ...parts, createDriver: () => new DummyDriver() } });
+export function compiler(queryCompiler: QueryCompiler): (statement: Sql) => string {
   return (statement) => {
-    const compiled = statement.compile(kysely);
+    const compiled = queryCompiler.compileQuery(statement.toOperationNode(), createQueryId());
     if (compiled.parameters.length > 0) throw new TypeError("a value was left out of a statement");
     return compiled.sql;
   };

@@ -1,9 +1,9 @@
 import { sql } from "kysely";
-import { type Comparison, type Constant, type Expr, partsOf } from "../../../plan/expr.js";
+import { type Comparison, type Constant, type Expr, partsOf, uncast } from "../../../plan/expr.js";
 import type { Aggregate } from "../../../plan/plan.js";
 import { assertNever } from "../../../protocol/errors.js";
 import { decimalShape, integerRange, isFloat, type SqlType, widens } from "../../../protocol/sql-types.js";
-import { capacity, isExactNumber, magnitude, narrow, portableText, resultMagnitude, uncast } from "./constants.js";
+import { capacity, isExactNumber, magnitude, narrow, portableText, resultMagnitude } from "./constants.js";
 import { ANY_VALUE, type Bare, type Call, type Dialect, OPERATORS, refuse, type Sql, type Term } from "./dialect.js";
 import { MAX_LIST_LENGTH } from "./statement.js";
 

@@ -1,9 +1,9 @@
 import { sql } from "kysely";
-import { columnsIn, type Expr, partsOf } from "../../../plan/expr.js";
+import { columnsIn, type Expr, partsOf, uncast } from "../../../plan/expr.js";
+import { type Needed, withColumnsOf } from "../../../plan/expressions.js";
 import { expressionsOf, nodesOf, type Plan, type PlanOf, type Query } from "../../../plan/plan.js";
 import { assertNever } from "../../../protocol/errors.js";
 import { isFloat } from "../../../protocol/sql-types.js";
-import { uncast } from "./constants.js";
 import { type DatabaseTable, type Dialect, refuse, type Sql, type Term } from "./dialect.js";
 import { chain, ExpressionWriter, writeAggregate } from "./expressions.js";
 import { type JoinEdge, joinEdgesOf, type QueryBlock, requireEfficientJoin, selectFrom } from "./query-block.js";
@@ -15,12 +15,6 @@ const MAX_TABLES = 30;
 const MAX_PARTS = 20_000;
 /** PostgreSQL hashes the rows of an IN subquery only if they fit its working memory, and else reads them for each row. */
 const MAX_MARK_ROWS = 50_000;
-
-/** The ids of the columns that a parent operator reads. */
-type Needed = ReadonlySet<string>;
-
-const including = (needed: Needed, exprs: readonly Expr[]): Needed =>
-  new Set([...needed, ...exprs.flatMap(columnsIn).map((column) => column.name)]);
 
 /** One statement with exactly the engine's answer to `query`. Throws `NotPushable` if there is no efficient one. */
 export function queryStatement(dialect: Dialect, query: Query): Statement {
@@ -40,7 +34,7 @@ class QueryWriter {
   }
 
   statement({ plan, outputs }: Query): Statement {
-    const block = this.#block(plan, including(new Set(), outputs));
+    const block = this.#block(plan, withColumnsOf(outputs));
     const writer = this.#writer(block);
     if (outputs.length === 0) refuse("it has no columns");
     const list = outputs.map((output) => writer.output(output));
@@ -61,7 +55,7 @@ class QueryWriter {
 
   #block(plan: Plan, above: Needed): QueryBlock {
     if (plan.kind === "project") return this.#project(plan, above);
-    const needed = including(above, expressionsOf(plan));
+    const needed = withColumnsOf(expressionsOf(plan), above);
     switch (plan.kind) {
       case "scan":
         return this.#scan(plan);
@@ -146,7 +140,7 @@ class QueryWriter {
   #project(plan: PlanOf<"project">, above: Needed): QueryBlock {
     const columns = plan.columns.filter(({ as }) => above.has(as.name));
     const exprs = columns.map(({ expr }) => expr);
-    const input = this.#block(plan.input, including(above, exprs));
+    const input = this.#block(plan.input, withColumnsOf(exprs, above));
     const writer = this.#writer(input);
     const scope = new Map(input.scope);
     for (const { as, expr } of columns) {
@@ -244,7 +238,7 @@ class QueryWriter {
 
   #aggregate(plan: PlanOf<"aggregate">): QueryBlock {
     const { groups, aggregates } = plan;
-    const input = this.#open(plan.input, including(new Set(), expressionsOf(plan)));
+    const input = this.#open(plan.input, withColumnsOf(expressionsOf(plan)));
     const writer = this.#writer(input);
     const subquery = this.#subquery();
     for (const { as, expr } of groups) {
@@ -292,7 +286,7 @@ class QueryWriter {
     const subquery = this.#subquery();
     const wanted = (exprs: readonly Expr[]) => exprs.filter((_, at) => needed.has(columns[at]?.name ?? ""));
     const parts = branches.map(({ plan, outputs }) => {
-      const block = this.#open(plan, including(new Set(), wanted(outputs)));
+      const block = this.#open(plan, withColumnsOf(wanted(outputs)));
       const writer = this.#writer(block);
       return { block, terms: wanted(outputs).map((output) => ({ ...writer.term(output), sql: writer.value(output) })) };
     });

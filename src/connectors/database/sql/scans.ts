@@ -1,7 +1,6 @@
 import { sql } from "kysely";
-import { columnsIn, type Expr } from "../../../plan/expr.js";
+import { columnsIn, type Expr, uncast } from "../../../plan/expr.js";
 import type { ScanRequest, Support, Table } from "../../contract.js";
-import { uncast } from "./constants.js";
 import { type DatabaseTable, type Dialect, NotPushable, type Sql } from "./dialect.js";
 import { chain, ExpressionWriter, isConstant, MIRRORED } from "./expressions.js";
 import { selectFrom } from "./query-block.js";

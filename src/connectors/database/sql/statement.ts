@@ -1,8 +1,7 @@
 import { sql } from "kysely";
-import { conjunctsOf, type Expr } from "../../../plan/expr.js";
+import { conjunctsOf, type Expr, uncast } from "../../../plan/expr.js";
 import type { SqlType } from "../../../protocol/sql-types.js";
 import type { Table, TableName } from "../../contract.js";
-import { uncast } from "./constants.js";
 import { type DatabaseTable, type Dialect, NotPushable, refuse, type Sql, type Term } from "./dialect.js";
 
 /** A SELECT that is ready to send. */

@@ -1,5 +1,6 @@
 import { rm } from "node:fs/promises";
 import { quoteText } from "../../../duckdb/quote.js";
+import { writeScaled } from "../../../protocol/records/exact.js";
 import type { FileTable, Input } from "../file-table.js";
 import { writeCopy } from "../text/copy.js";
 import { typeCells } from "../typing/typed-table.js";
@@ -57,8 +58,5 @@ export async function readWideDecimals(
 /** From big-endian two's complement. Zeros after the second place are dropped, since they only take up digits. */
 function decimalText(hex: string, scale: number): string {
   const unscaled = BigInt.asIntN(4 * hex.length, BigInt(`0x${hex}`));
-  const digits = String(unscaled < 0n ? -unscaled : unscaled).padStart(scale + 1, "0");
-  const point = digits.length - scale;
-  const fraction = digits.slice(point).replace(/(?<=..)0+$/, "");
-  return `${unscaled < 0n ? "-" : ""}${digits.slice(0, point)}${fraction && "."}${fraction}`;
+  return writeScaled(unscaled, scale).replace(/(?<=\.\d{2,})0+$/, "");
 }

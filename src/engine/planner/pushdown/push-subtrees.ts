@@ -1,5 +1,5 @@
 import { type Expr, underlyingColumn } from "../../../plan/expr.js";
-import { constant, equalSides, readsAny, readsOnly } from "../../../plan/expressions.js";
+import { constant, equalSides, type Needed, readsAny, readsOnly, withColumnsOf } from "../../../plan/expressions.js";
 import { components, idsOf, idsOfAll, select } from "../../../plan/nodes.js";
 import {
   columnsOf,
@@ -13,7 +13,7 @@ import {
 } from "../../../plan/plan.js";
 import type { ActiveConnector } from "../../connectors/active-connectors.js";
 import { estimate, isSampled } from "../estimates/cardinality.js";
-import { leavesOf, type Needed, type RemoteLeaf, remoteLeaf, soleSource, withColumnsOf } from "../leaves.js";
+import { leavesOf, type RemoteLeaf, remoteLeaf, soleSource } from "../leaves.js";
 import type { KeySettings } from "../steps.js";
 
 /** A grouping is worth a statement of its own if it has this many groups for each one that is asked for. */

@@ -1,5 +1,12 @@
 import type { ColumnRef, Expr } from "../../../plan/expr.js";
-import { aggregateCannotFail, constant, isOver, readsOnly } from "../../../plan/expressions.js";
+import {
+  aggregateCannotFail,
+  constant,
+  isOver,
+  type Needed,
+  readsOnly,
+  withColumnsOf,
+} from "../../../plan/expressions.js";
 import type { Ids } from "../../../plan/ids.js";
 import { idsOf, select } from "../../../plan/nodes.js";
 import {
@@ -15,7 +22,7 @@ import {
 } from "../../../plan/plan.js";
 import { estimate, isSampled } from "../estimates/cardinality.js";
 import { isKeyType } from "../facts.js";
-import { isTable, type Leaf, type Needed, remoteLeaf, withColumnsOf } from "../leaves.js";
+import { isTable, type Leaf, remoteLeaf } from "../leaves.js";
 import { limitScans } from "../scans.js";
 
 /** A source is asked to group only if it has about this many rows for each group. */

@@ -1,5 +1,6 @@
 import type { LogicalPlan } from "../../../engine/statement.js";
 import type { Expr } from "../../../plan/expr.js";
+import { type Needed, withColumnsOf } from "../../../plan/expressions.js";
 import type { Opaque } from "../../../plan/nodes.js";
 import type { Plan, PlanOf, Query } from "../../../plan/plan.js";
 import { assertNever } from "../../../protocol/errors.js";
@@ -16,7 +17,7 @@ import { Union, Unnest } from "../operators/stateless.js";
 import { Top } from "../operators/top.js";
 import { Windows } from "../operators/windows.js";
 import type { EventClock } from "../state/open-windows.js";
-import { type ColumnIds, type Flow, flowOf, keyed, narrowed, projected, reading } from "./flow.js";
+import { type Flow, flowOf, keyed, narrowed, projected } from "./flow.js";
 import { joined, joinedAll, marked, semiJoined } from "./joins.js";
 import { rowOrder, sortKeysOf } from "./ordering.js";
 import type { ClosingAggregate, WindowFinder } from "./window-finder.js";
@@ -48,11 +49,11 @@ export class Builder {
 
   /** Rows of just the query's outputs. */
   query({ plan, outputs }: Query, layout: readonly string[]): Flow {
-    return projected(this.#build(plan, reading(outputs)), outputs, layout);
+    return projected(this.#build(plan, withColumnsOf(outputs)), outputs, layout);
   }
 
   /** The flow has at least those of the plan's columns that are `needed`. */
-  #build(plan: Plan, needed: ColumnIds): Flow {
+  #build(plan: Plan, needed: Needed): Flow {
     if (++this.#nodes > MAX_NODES) throw new NotIncremental("it has too many steps");
     const { show } = this.#plan;
     switch (plan.kind) {
@@ -63,7 +64,7 @@ export class Builder {
         return flowOf(new Constant(rows), idsOf(plan.columns), `${rows.length} constant rows`);
       }
       case "select": {
-        const wanted = reading(plan.where, needed);
+        const wanted = withColumnsOf(plan.where, needed);
         const inputs = plan.inputs.map((input) => ({ plan: input, flow: this.#build(input, wanted) }));
         if (inputs.length === 0) inputs.push({ plan, flow: flowOf(new Constant([[]]), [], "one row") });
         return joinedAll(inputs, plan.where, needed, show);
@@ -72,7 +73,7 @@ export class Builder {
         const computed = plan.columns.filter(({ as }) => needed.has(as.name));
         const input = this.#build(
           plan.input,
-          reading(
+          withColumnsOf(
             computed.map(({ expr }) => expr),
             needed,
           ),
@@ -81,7 +82,7 @@ export class Builder {
       }
       case "join":
       case "mark": {
-        const wanted = reading(plan.on, needed);
+        const wanted = withColumnsOf(plan.on, needed);
         const [left, right] = [this.#build(plan.left, wanted), this.#build(plan.right, wanted)];
         if (plan.kind === "mark") return marked(plan.as, left, right, plan.on, needed, show);
         if (plan.type === "semi" || plan.type === "anti")
@@ -108,7 +109,7 @@ export class Builder {
     }
   }
 
-  #scan(plan: PlanOf<"scan">, needed: ColumnIds): Flow {
+  #scan(plan: PlanOf<"scan">, needed: Needed): Flow {
     const columns = plan.columns.filter(({ as }) => needed.has(as.name));
     const names = idsOf(plan.table.columns);
     const positions = columns.length < names.length ? columns.map(({ name }) => names.indexOf(name)) : undefined;
@@ -119,7 +120,7 @@ export class Builder {
   #aggregate(plan: PlanOf<"aggregate">): Flow {
     const groups = plan.groups.map(({ expr }) => expr);
     const args = plan.aggregates.flatMap(({ args, filter }) => [...args.slice(0, 1), ...(filter ? [filter] : [])]);
-    const input = this.#build(plan.input, reading([...groups, ...args]));
+    const input = this.#build(plan.input, withColumnsOf([...groups, ...args]));
     checkKeys(groups);
     const key = groups.map((expr) => evaluator(expr, input.layout));
     const measures = plan.aggregates.map((aggregate) => measureOf(aggregate, input.layout));
@@ -133,23 +134,23 @@ export class Builder {
     return flowOf(operator, layout, `${step}, until the watermark closes the window`, input);
   }
 
-  #limit({ input, limit = Infinity, offset }: PlanOf<"limit">, needed: ColumnIds): Flow {
+  #limit({ input, limit = Infinity, offset }: PlanOf<"limit">, needed: Needed): Flow {
     const keys = sortKeysOf(input);
     const exprs = keys.map(({ expr }) => expr);
-    const { flow: rows, positions } = keyed(this.#build(input, reading(exprs, needed)), needed, exprs);
+    const { flow: rows, positions } = keyed(this.#build(input, withColumnsOf(exprs, needed)), needed, exprs);
     const compare = rowOrder(keys, positions);
     const step = `keep ${limit === Infinity ? "all" : `the first ${limit}`}${offset > 0 ? ` after ${offset}` : ""}`;
     return flowOf(new Top(rows.operator, compare, offset, limit), rows.layout, step, rows);
   }
 
-  #unnest(plan: PlanOf<"unnest">, needed: ColumnIds): Flow {
+  #unnest(plan: PlanOf<"unnest">, needed: Needed): Flow {
     const { finder, closing, clock } = this.#windowing;
     const window = finder.windowOf(plan);
     if (!window) {
       const elements = finder.elementsOf(plan.list);
       if (!elements)
         throw new NotIncremental("it has a series or an unnest, or windows whose length is not a fixed one");
-      const input = this.#build(plan.input, reading(elements, needed));
+      const input = this.#build(plan.input, withColumnsOf(elements, needed));
       const unnest = new Unnest(
         input.operator,
         elements.map((expr) => evaluator(expr, input.layout)),
@@ -158,7 +159,7 @@ export class Builder {
     }
 
     const { slide, size } = window;
-    const input = this.#build(plan.input, reading([window.time], needed));
+    const input = this.#build(plan.input, withColumnsOf([window.time], needed));
     const closes = closing?.windows.some(({ node }) => node.as.name === plan.as.name);
     const time = evaluator(window.time, input.layout);
     const operator = new Windows(input.operator, {

@@ -1,11 +1,9 @@
-import { type ColumnRef, columnsIn, type Expr } from "../../../plan/expr.js";
+import type { ColumnRef, Expr } from "../../../plan/expr.js";
+import { type Needed, withColumnsOf } from "../../../plan/expressions.js";
 import type { Computed } from "../../../plan/plan.js";
 import { evaluator, type Layout, predicate } from "../expressions/evaluator.js";
 import type { Operator } from "../operators/operator.js";
 import { Filter, Project } from "../operators/stateless.js";
-
-/** The ids of the columns that later operators read. */
-export type ColumnIds = ReadonlySet<string>;
 
 /** A part of a dataflow that is being built. */
 export interface Flow {
@@ -19,11 +17,6 @@ export type Show = (expr: Expr) => string;
 
 export function flowOf(operator: Operator, layout: Layout, step: string, ...inputs: readonly Flow[]): Flow {
   return { operator, layout, steps: [step, ...inputs.flatMap(({ steps }) => steps.map((line) => `  ${line}`))] };
-}
-
-/** `needed`, and what the expressions read. */
-export function reading(exprs: readonly Expr[], needed: Iterable<string> = []): ColumnIds {
-  return new Set([...needed, ...exprs.flatMap(columnsIn).map((column) => column.name)]);
 }
 
 export function filtered(input: Flow, conditions: readonly Expr[], show: Show): Flow {
@@ -42,7 +35,7 @@ export function projected(input: Flow, exprs: readonly Expr[], layout: Layout): 
 }
 
 /** The input's columns that are `needed`, and then the computed ones. */
-export function narrowed(input: Flow, needed: ColumnIds, computed: readonly Computed[] = []): Flow {
+export function narrowed(input: Flow, needed: Needed, computed: readonly Computed[] = []): Flow {
   const kept = input.layout.filter((id) => needed.has(id));
   // Passing a column on does not look at its type.
   const passed = kept.map((name): ColumnRef => ({ kind: "column", type: "", name }));
@@ -54,13 +47,13 @@ export function narrowed(input: Flow, needed: ColumnIds, computed: readonly Comp
 }
 
 /** The input's columns that are `needed`, with the value of each key among or after them, and where those are. */
-export function keyed(input: Flow, needed: ColumnIds, keys: readonly Expr[]): { flow: Flow; positions: number[] } {
+export function keyed(input: Flow, needed: Needed, keys: readonly Expr[]): { flow: Flow; positions: number[] } {
   // Nothing ever needs a computed key by its id, so the next operator can use the same ones.
   const ids = keys.map((expr, at) => (expr.kind === "column" ? expr.name : `key ${at}`));
   const computed = keys.flatMap((expr, at): Computed[] =>
     expr.kind === "column" ? [] : [{ as: { kind: "column", type: expr.type, name: ids[at] as string }, expr }],
   );
   const columns = keys.filter((expr) => expr.kind === "column");
-  const flow = narrowed(input, reading(columns, needed), computed);
+  const flow = narrowed(input, withColumnsOf(columns, needed), computed);
   return { flow, positions: ids.map((id) => flow.layout.indexOf(id)) };
 }

@@ -1,11 +1,20 @@
 import { type ColumnRef, type Expr, underlyingColumn } from "../../../plan/expr.js";
-import { compare, constant, equalSides, isNull, readsAny, readsOnly } from "../../../plan/expressions.js";
+import {
+  compare,
+  constant,
+  equalSides,
+  isNull,
+  type Needed,
+  readsAny,
+  readsOnly,
+  withColumnsOf,
+} from "../../../plan/expressions.js";
 import type { Plan } from "../../../plan/plan.js";
 import { NotIncremental } from "../dataflow.js";
 import { isKeyType, predicate } from "../expressions/evaluator.js";
 import { Join, type JoinShape, JoinSide, type PairTest, SemiJoin } from "../operators/join.js";
 import { Shared } from "../operators/operator.js";
-import { type ColumnIds, type Flow, filtered, flowOf, keyed, narrowed, reading, type Show } from "./flow.js";
+import { type Flow, filtered, flowOf, keyed, narrowed, type Show } from "./flow.js";
 
 export interface Equality {
   readonly left: Expr;
@@ -24,12 +33,12 @@ export function equalityOf(condition: Expr, left: Flow, right: Flow): Equality |
 }
 
 /** Each side with only the columns that it has to keep, and what else a pair has to pass. */
-function sidesOf(left: Flow, right: Flow, on: readonly Expr[], needed: ColumnIds) {
+function sidesOf(left: Flow, right: Flow, on: readonly Expr[], needed: Needed) {
   const equalities = on.flatMap((condition) => equalityOf(condition, left, right) ?? []);
   const others = on.filter((condition) => !equalityOf(condition, left, right));
   const sideOf = (input: Flow, which: "left" | "right") => {
     const exprs = equalities.map((equality) => equality[which]);
-    const { flow, positions: key } = keyed(input, reading(others, needed), exprs);
+    const { flow, positions: key } = keyed(input, withColumnsOf(others, needed), exprs);
     const strict = key.filter((_, at) => !equalities[at]?.nullSafe);
     return { layout: flow.layout, side: new JoinSide(flow.operator, key, strict) };
   };
@@ -47,7 +56,7 @@ export function joined(
   left: Flow,
   right: Flow,
   on: readonly Expr[],
-  needed: ColumnIds,
+  needed: Needed,
   show: Show,
 ): Flow {
   const { first, second, test, remark } = sidesOf(left, right, on, needed);
@@ -64,7 +73,7 @@ export function semiJoined(
   left: Flow,
   right: Flow,
   on: readonly Expr[],
-  needed: ColumnIds,
+  needed: Needed,
   show: Show,
 ): Flow {
   const { first, second, test } = sidesOf(left, right, on, new Set(left.layout.filter((id) => needed.has(id))));
@@ -83,14 +92,7 @@ export function semiJoined(
  * `x IN (SELECT y ...)` is TRUE if some y matches. Otherwise it is NULL if some y is NULL, or if x is and there is any
  * y. Each of the three is an EXISTS that can be looked up by key.
  */
-export function marked(
-  as: ColumnRef,
-  left: Flow,
-  right: Flow,
-  on: readonly Expr[],
-  needed: ColumnIds,
-  show: Show,
-): Flow {
+export function marked(as: ColumnRef, left: Flow, right: Flow, on: readonly Expr[], needed: Needed, show: Show): Flow {
   const correlations = on.filter((condition) => equalSides(condition)[0]?.nullSafe);
   const [test, another] = on.filter((condition) => !correlations.includes(condition));
   if (!test) return semiJoined(as, left, right, on, needed, show);
@@ -105,7 +107,7 @@ export function marked(
   const mark = (suffix: string): ColumnRef => ({ ...as, name: `${as.name} ${suffix}` });
   const [matches, meetsNull, isNullAmongAny] = [mark("matches"), mark("meets null"), mark("is null")];
   const shared = { ...right, operator: new Shared(right.operator, 3) };
-  const kept = reading([...on, matches, meetsNull], needed);
+  const kept = withColumnsOf([...on, matches, meetsNull], needed);
   const first = semiJoined(matches, left, shared, on, kept, show);
   const second = semiJoined(meetsNull, first, filtered(shared, [isNull(y)], show), correlations, kept, show);
   const third = semiJoined(isNullAmongAny, second, shared, [...correlations, compare("=", isNull(x), yes)], kept, show);
@@ -132,7 +134,7 @@ interface Part {
 export function joinedAll(
   inputs: readonly Readonly<{ plan: Plan; flow: Flow }>[],
   where: readonly Expr[],
-  needed: ColumnIds,
+  needed: Needed,
   show: Show,
 ): Flow {
   let pending = where;
@@ -147,9 +149,9 @@ export function joinedAll(
   );
   while (parts.length > 1) {
     const pairs = parts.flatMap((left, at) => parts.slice(at + 1).map((right) => pairOf(left, right, pending)));
-    const { left, right, keys } = pairs.reduce((best, pair) => (pair.merit > best.merit ? pair : best));
+    const { left, right, keys } = pairs.reduce((best, pair) => (pair.score > best.score ? pair : best));
     const on = popConditions(left.flow, right.flow);
-    const flow = joined("inner", left.flow, right.flow, on, reading(pending, needed), show);
+    const flow = joined("inner", left.flow, right.flow, on, withColumnsOf(pending, needed), show);
     parts = [{ flow, keys }, ...parts.filter((part) => part !== left && part !== right)];
   }
   return filtered((parts[0] as Part).flow, pending, show);
@@ -168,7 +170,7 @@ function pairOf(left: Part, right: Part, conditions: readonly Expr[]) {
   const findsOne = ({ keys }: Part) => keys.some((key) => key.every((id) => equated.has(id)));
   const keys = [...(findsOne(right) ? left.keys : []), ...(findsOne(left) ? right.keys : [])];
   const score = equalities.length > 0 ? (findsOne(left) || findsOne(right) ? 3 : 2) : Math.min(linking.length, 1);
-  return { left, right, keys, merit: score };
+  return { left, right, keys, score };
 }
 
 function keysOf(plan: Plan): (readonly string[])[] {

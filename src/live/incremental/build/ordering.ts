@@ -1,5 +1,6 @@
 import type { ColumnRef, Expr } from "../../../plan/expr.js";
-import { type Computed, mapInputs, type Plan, type SortKey } from "../../../plan/plan.js";
+import { constant, definitionOf } from "../../../plan/expressions.js";
+import { mapInputs, type Plan, type SortKey } from "../../../plan/plan.js";
 import type { SqlType } from "../../../protocol/sql-types.js";
 import { compareValues, type Row, type Value } from "../../values/index.js";
 import { unpackInterval } from "../../values/intervals.js";
@@ -35,7 +36,7 @@ export function sortKeysOf(plan: Plan): readonly Key[] {
 export function withStatedOrder(root: Plan): Plan {
   let names = 0;
   const column = (type: SqlType): ColumnRef => ({ kind: "column", type, name: `order key ${++names}` });
-  const number = (value: number): Expr => ({ kind: "constant", type: "INTEGER", value: String(value) });
+  const number = (value: number): Expr => constant("INTEGER", String(value));
   const ascending = (expr: Expr): Key => ({ expr, descending: false, nullsFirst: false });
   const visit = (plan: Plan): Plan => {
     if (plan.kind === "values" && plan.rows.length > 1) {
@@ -54,10 +55,7 @@ export function withStatedOrder(root: Plan): Plan {
         sortKeysOf(each).map((key) => ({ key, branch, as: column(key.expr.type) })),
       );
       const branches = plan.branches.map(({ outputs }, at) => {
-        const values = keys.map(
-          ({ key: { expr }, branch }): Expr =>
-            branch === at ? expr : { kind: "constant", type: expr.type, value: null },
-        );
+        const values = keys.map(({ key: { expr }, branch }) => (branch === at ? expr : constant(expr.type, null)));
         return { plan: plans[at] as Plan, outputs: [...outputs, number(at), ...values] };
       });
       const input = { ...plan, branches, columns: [...plan.columns, place, ...keys.map(({ as }) => as)] };
@@ -71,8 +69,8 @@ export function withStatedOrder(root: Plan): Plan {
 
 /** A watched query tells equal intervals apart by `ORDER BY [span]`, and a dataflow cannot compare lists. */
 function withoutList(key: SortKey, input: Plan): Key {
-  const isKey = ({ as }: Computed) => key.expr.kind === "column" && as.name === key.expr.name;
-  const expr = (input.kind === "project" && input.columns.find(isKey)?.expr) || key.expr;
+  const expr =
+    (input.kind === "project" && key.expr.kind === "column" && definitionOf(key.expr, input.columns)) || key.expr;
   const [only, other] = expr.kind === "call" && expr.name === "list_value" ? expr.args : [];
   return only?.type === "INTERVAL" && !other ? { ...key, expr: only, nullsFirst: key.descending, byFields: true } : key;
 }
