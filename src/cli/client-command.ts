@@ -1,5 +1,5 @@
 import { text as readText } from "node:stream/consumers";
-import { Command, InvalidArgumentError, Option } from "commander";
+import { InvalidArgumentError, Option } from "commander";
 import { FolQuery, SqlQuery, type TriggerwareClient } from "../client/index.js";
 import { toMilliseconds } from "../connectors/settings.js";
 import { DIALECTS, type Dialect } from "../protocol/types.js";
@@ -7,8 +7,8 @@ import { describeFailure, exitCodeOf } from "./output/failure.js";
 import { FORMATS, type Format } from "./output/formats.js";
 import { Output } from "./output/output.js";
 import { namesPath } from "./sources/arguments.js";
-import { DEFAULT_ADDRESS, type Target, withAccessFlags, withClient } from "./target.js";
-import { Interruption, interruptible, UsageError } from "./usage.js";
+import { DEFAULT_ADDRESS, type Target, withClient } from "./target.js";
+import { Command, Interruption, interruptible, UsageError } from "./usage.js";
 
 /** The options of every command that takes a query. */
 export interface QueryOptions extends Target {
@@ -39,7 +39,14 @@ export function parseSeconds(duration: string): number {
 /** Adds the options that say how to reach a server. */
 export function withServerOptions(command: Command): Command {
   const server = `the server to ask (default: $TRIGGERWARE_CONNECT, or ${DEFAULT_ADDRESS})`;
-  return withAccessFlags(command.addOption(new Option("--connect <HOST:PORT>", server).conflicts("source")));
+  const options = [
+    new Option("--connect <HOST:PORT>", server),
+    new Option("--token <TOKEN>", "the server's token (default: $TRIGGERWARE_TOKEN, which is safer)"),
+    new Option("--tls", "connect with TLS (default: $TRIGGERWARE_TLS)"),
+    new Option("--tls-ca <FILE>", "connect with TLS, and trust this certificate (default: $TRIGGERWARE_TLS_CA)"),
+  ];
+  for (const option of options) command.addOption(option.conflicts("source"));
+  return command;
 }
 
 export function formatOption(): Option {

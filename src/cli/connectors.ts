@@ -1,10 +1,10 @@
 import { dirname } from "node:path";
-import { Command, Option } from "commander";
+import { Option } from "commander";
 import { type KindListing, listKinds, notesOn } from "../connectors/kit/listing.js";
 import { settingsFromCommand } from "../server/config/settings.js";
 import { nearest } from "../util/nearest.js";
 import { print } from "./output/output.js";
-import { examples, UsageError } from "./usage.js";
+import { Command, UsageError } from "./usage.js";
 
 function asText({ kind, description, settings }: KindListing): string {
   const width = Math.max(0, ...settings.map(({ key }) => key.length));
@@ -54,19 +54,17 @@ function choose(kinds: readonly KindListing[], wanted: string): KindListing {
   );
 }
 
-const EXAMPLES = examples(
-  "triggerware connectors",
-  "triggerware connectors postgres",
-  "triggerware connectors --config triggerware.toml --format json",
-);
-
 export function connectorsCommand(): Command {
   return new Command("connectors")
     .description("list the kinds of connector and their settings")
     .argument("[KIND]", "show this kind alone")
     .option("--config <FILE>", "also list the kinds that this file loads (default: triggerware.toml, if there is one)")
     .addOption(new Option("--format <FORMAT>", "how to print them").choices(Object.keys(FORMATS)).default("text"))
-    .addHelpText("after", EXAMPLES)
+    .examples(
+      "triggerware connectors",
+      "triggerware connectors postgres",
+      "triggerware connectors --config triggerware.toml --format json",
+    )
     .action(async (kind: string | undefined, options: { config?: string; format: keyof typeof FORMATS }) => {
       const { allKinds } = await import("../connectors/kinds.js");
       const kinds = listKinds(allKinds(await ownKinds(options.config)).values());

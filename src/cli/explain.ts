@@ -1,8 +1,7 @@
-import type { Command } from "commander";
 import { printable } from "../client/results/table.js";
 import { commandWithQuery, type QueryOptions, type QueryRun, runWithQuery } from "./client-command.js";
 import { resultFormatter } from "./output/formats.js";
-import { examples } from "./usage.js";
+import type { Command } from "./usage.js";
 
 interface ExplainOptions extends QueryOptions {
   readonly analyze?: boolean;
@@ -12,13 +11,10 @@ export function explainCommand(): Command {
   return commandWithQuery("explain")
     .description("show what each source is asked, and what runs locally")
     .option("--analyze", "also run the query, and show the rows and time of each step")
-    .addHelpText(
-      "after",
-      examples(
-        'triggerware explain "SELECT * FROM orders JOIN stock USING (sku)" \\',
-        "    --source postgres://localhost/shop stock.csv",
-        'triggerware explain "SELECT count(*) FROM shop.orders" --analyze',
-      ),
+    .examples(
+      'triggerware explain "SELECT * FROM orders JOIN stock USING (sku)" \\',
+      "    --source postgres://localhost/shop stock.csv",
+      'triggerware explain "SELECT count(*) FROM shop.orders" --analyze',
     )
     .action((text: string | undefined, options: ExplainOptions) =>
       runWithQuery(text, options, (run) => printPlan(run, options)),

@@ -1,8 +1,7 @@
-import type { Command } from "commander";
 import { commandWithQuery, parseSeconds, type QueryOptions, type QueryRun, runWithQuery } from "./client-command.js";
 import { describeFailure } from "./output/failure.js";
 import { deltaFormatter } from "./output/formats.js";
-import { examples, stoppingSucceeds } from "./usage.js";
+import { type Command, stoppingSucceeds } from "./usage.js";
 
 interface FollowOptions extends QueryOptions {
   readonly every?: number;
@@ -14,12 +13,9 @@ export function followCommand(): Command {
     .description("follow a stream or a live query, and print the rows that come (+) and go (-)")
     .option("--every <DURATION>", "the time between polls of tables that are neither pushed nor cached", parseSeconds)
     .option("--changes-only", "leave out the rows that are there at the start")
-    .addHelpText(
-      "after",
-      examples(
-        "triggerware follow large --format jsonl",
-        'triggerware follow "SELECT * FROM orders JOIN crm.customers USING (customer)" --every 1m',
-      ),
+    .examples(
+      "triggerware follow large --format jsonl",
+      'triggerware follow "SELECT * FROM orders JOIN crm.customers USING (customer)" --every 1m',
     )
     .action((text: string | undefined, options: FollowOptions) =>
       runWithQuery(text, options, (run) => follow(run, options).catch(stoppingSucceeds)),

@@ -1,4 +1,4 @@
-import { Command, InvalidArgumentError, Option } from "commander";
+import { InvalidArgumentError, Option } from "commander";
 import type {
   ColumnListing,
   FlowMetrics,
@@ -15,7 +15,7 @@ import { stringifyJson } from "../protocol/json.js";
 import { type ClientRun, formatOption, runWithClient, withServerOptions } from "./client-command.js";
 import type { Format } from "./output/formats.js";
 import { type ListingColumn, listingText } from "./output/formats.js";
-import { examples } from "./usage.js";
+import { Command } from "./usage.js";
 
 const TEXT = "CASESENSITIVE";
 const schemaOf = ({ columns }: { columns: readonly ColumnListing[] }) =>
@@ -114,13 +114,10 @@ function parseId(text: string): number {
 export function pipelineCommand(): Command {
   const command = withServerOptions(new Command("pipeline"))
     .description("look inside a server's sources, streams, sinks and queries, and control them")
-    .addHelpText(
-      "after",
-      examples(
-        "triggerware pipeline topology",
-        "triggerware pipeline metrics --format json",
-        "triggerware pipeline cancel 7 --connect localhost:5221",
-      ),
+    .examples(
+      "triggerware pipeline topology",
+      "triggerware pipeline metrics --format json",
+      "triggerware pipeline cancel 7 --connect localhost:5221",
     );
   const add = (name: string, description: string, report: (run: ClientRun, self: Command) => Promise<string>) =>
     withServerOptions(command.command(name, { isDefault: name === "status" }))

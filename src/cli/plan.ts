@@ -1,9 +1,9 @@
-import { Command, Option } from "commander";
+import { Option } from "commander";
 import { SERVER_SETTINGS, type Settings } from "../server/config/settings.js";
 import type { Plan, Share } from "../server/workers/plan.js";
 import { counted, print } from "./output/output.js";
 import { withSettingFlags } from "./setting-flags.js";
-import { examples, UsageError } from "./usage.js";
+import { Command, UsageError } from "./usage.js";
 import { slotsOption } from "./worker.js";
 
 const FLAGS = ["config", "scheduler", "parallelism", "slotsPerProcess", "memoryLimit", "diskLimit", "threads"] as const;
@@ -23,12 +23,9 @@ export function planCommand(): Command {
       new Option("--manifests", "print the pods of the kubernetes scheduler instead, as YAML").conflicts("format"),
     );
   const flags = FLAGS.map((option) => SERVER_SETTINGS[option]);
-  return withSettingFlags(command, flags, (settings) => plan(settings, command.opts())).addHelpText(
-    "after",
-    examples(
-      "triggerware plan --scheduler process --parallelism 40",
-      "triggerware plan --config cluster.toml --manifests",
-    ),
+  return withSettingFlags(command, flags, (settings) => plan(settings, command.opts())).examples(
+    "triggerware plan --scheduler process --parallelism 40",
+    "triggerware plan --config cluster.toml --manifests",
   );
 }
 

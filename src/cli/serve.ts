@@ -1,19 +1,15 @@
 import { once } from "node:events";
-import { Command } from "commander";
 import { SERVER_SETTINGS, type Settings } from "../server/config/settings.js";
 import { withSettingFlags } from "./setting-flags.js";
-import { examples, interruptible } from "./usage.js";
+import { Command, interruptible } from "./usage.js";
 
 export function serveCommand(): Command {
   return withSettingFlags(new Command("serve"), Object.values(SERVER_SETTINGS), serve)
     .description("start the server")
-    .addHelpText(
-      "after",
-      examples(
-        "triggerware serve",
-        "triggerware serve --port 0 --files-root data --files-root /srv/exports",
-        "triggerware serve --config triggerware.toml --memory-limit 2GB --http-port 9221",
-      ),
+    .examples(
+      "triggerware serve",
+      "triggerware serve --port 0 --files-root data --files-root /srv/exports",
+      "triggerware serve --config triggerware.toml --memory-limit 2GB --http-port 9221",
     );
 }
 

@@ -1,7 +1,7 @@
-import { type Command, Option } from "commander";
+import { Option } from "commander";
 import { messageOf } from "../protocol/errors.js";
 import { type ServerSetting, type Settings, settingsFromCommand } from "../server/config/settings.js";
-import { UsageError } from "./usage.js";
+import { type Command, UsageError } from "./usage.js";
 
 const PRECEDENCE = `
 Each flag is also a variable (--data-dir is TRIGGERWARE_DATA_DIR) and a key of the

@@ -1,6 +1,5 @@
 import { randomUUID } from "node:crypto";
 import { readFile } from "node:fs/promises";
-import { type Command, Option } from "commander";
 import type { ConnectOptions } from "../client/index.js";
 import { ConnectionException, ErrorCode, TriggerwareClient, TriggerwareClientException } from "../client/index.js";
 import { withoutVariables } from "../connectors/kit/resolve-settings.js";
@@ -12,10 +11,13 @@ import { UsageError } from "./usage.js";
 export const DEFAULT_ADDRESS = `${DEFAULT_HOST}:${DEFAULT_PORT}`;
 
 /** Where a command's tables are: on a server, or in sources that it opens itself. */
-export interface Target extends AccessFlags {
+export interface Target {
   readonly connect?: string | undefined;
   readonly source?: readonly string[] | undefined;
   readonly reconnect?: boolean | undefined;
+  readonly token?: string | undefined;
+  readonly tls?: boolean | undefined;
+  readonly tlsCa?: string | undefined;
 }
 
 type Work = (client: TriggerwareClient) => Promise<void>;
@@ -83,24 +85,8 @@ function parseAddress(address: string): { host: string; port: number } {
   throw new UsageError(`--connect takes HOST:PORT, such as ${DEFAULT_ADDRESS}${hint}`);
 }
 
-export interface AccessFlags {
-  readonly token?: string | undefined;
-  readonly tls?: boolean | undefined;
-  readonly tlsCa?: string | undefined;
-}
-
-export function withAccessFlags(command: Command): Command {
-  const options = [
-    new Option("--token <TOKEN>", "the server's token (default: $TRIGGERWARE_TOKEN, which is safer)"),
-    new Option("--tls", "connect with TLS (default: $TRIGGERWARE_TLS)"),
-    new Option("--tls-ca <FILE>", "connect with TLS, and trust this certificate (default: $TRIGGERWARE_TLS_CA)"),
-  ];
-  for (const option of options) command.addOption(option.conflicts("source"));
-  return command;
-}
-
 /** Reads each access flag, or else its environment variable. */
-export async function accessOf(flags: AccessFlags): Promise<Pick<ConnectOptions, "token" | "tls">> {
+async function accessOf(flags: Target): Promise<Pick<ConnectOptions, "token" | "tls">> {
   const { env } = process;
   const token = flags.token ?? (env.TRIGGERWARE_TOKEN || undefined);
   const path = flags.tlsCa ?? (env.TRIGGERWARE_TLS_CA || undefined);

@@ -1,10 +1,9 @@
-import { Command } from "commander";
 import type { TriggerListing } from "../client/index.js";
 import { type ClientRun, formatOption, runWithClient, withServerOptions } from "./client-command.js";
 import type { Format } from "./output/formats.js";
 import { type ListingColumn, listingText } from "./output/formats.js";
 import { counted } from "./output/output.js";
-import { examples } from "./usage.js";
+import { Command } from "./usage.js";
 
 const COLUMNS: readonly ListingColumn<TriggerListing>[] = [
   ["name", "CASESENSITIVE", ({ name }) => name],
@@ -32,13 +31,10 @@ export function triggersCommand(): Command {
   const command = withServerOptions(new Command("triggers"))
     .description("list, pause, resume and drop a server's durable triggers")
     .addCommand(list, { isDefault: true })
-    .addHelpText(
-      "after",
-      examples(
-        "triggerware triggers",
-        "triggerware triggers list --format json",
-        "triggerware triggers pause low-stock --connect localhost:5221",
-      ),
+    .examples(
+      "triggerware triggers",
+      "triggerware triggers list --format json",
+      "triggerware triggers pause low-stock --connect localhost:5221",
     );
   for (const [name, method, description] of ACTIONS) {
     withServerOptions(command.command(name))

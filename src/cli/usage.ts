@@ -1,4 +1,5 @@
 import { constants } from "node:os";
+import { Command as BaseCommand } from "commander";
 
 /** docs/reference/cli.md lists these. An interrupted command exits with 128 plus the signal's number. */
 export const ExitCode = { ok: 0, failed: 1, usage: 2, connection: 3 } as const;
@@ -8,6 +9,16 @@ export class UsageError extends Error {}
 
 export function examples(...lines: string[]): string {
   return `\nExamples:\n${lines.map((line) => `  ${line}`).join("\n")}`;
+}
+
+export class Command extends BaseCommand {
+  override createCommand(name?: string): Command {
+    return new Command(name);
+  }
+
+  examples(...lines: string[]): this {
+    return this.addHelpText("after", examples(...lines));
+  }
 }
 
 const SIGNALS = ["SIGINT", "SIGTERM", "SIGHUP"] as const;

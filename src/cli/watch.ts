@@ -1,4 +1,4 @@
-import { type Command, Option } from "commander";
+import { Option } from "commander";
 import {
   ConnectionException,
   DetachedException,
@@ -21,7 +21,7 @@ import {
 import { describeFailure } from "./output/failure.js";
 import { type DeltaFormatter, deltaFormatter } from "./output/formats.js";
 import { counted } from "./output/output.js";
-import { examples, stoppingSucceeds, UsageError } from "./usage.js";
+import { type Command, stoppingSucceeds, UsageError } from "./usage.js";
 
 interface WatchOptions extends QueryOptions {
   readonly every: number;
@@ -46,14 +46,11 @@ export function watchCommand(): Command {
     )
     .option("--replace", "discard the trigger of that name if it has another query")
     .option("--reconnect", "attach to the trigger again when the connection is lost")
-    .addHelpText(
-      "after",
-      examples(
-        'triggerware watch "SELECT * FROM stock WHERE units < 5" --source stock.csv',
-        'triggerware watch "SELECT id, status FROM orders" --every 1m --changes-only \\',
-        "    --source postgres://localhost/shop --format jsonl",
-        'triggerware watch "SELECT * FROM stock WHERE units < 5" --name low-stock --reconnect',
-      ),
+    .examples(
+      'triggerware watch "SELECT * FROM stock WHERE units < 5" --source stock.csv',
+      'triggerware watch "SELECT id, status FROM orders" --every 1m --changes-only \\',
+      "    --source postgres://localhost/shop --format jsonl",
+      'triggerware watch "SELECT * FROM stock WHERE units < 5" --name low-stock --reconnect',
     )
     .action((text: string | undefined, options: WatchOptions, command: Command) => {
       const work = (run: WatchRun) => watch(run, options);

@@ -1,11 +1,11 @@
 import { once } from "node:events";
 import { hostname } from "node:os";
-import { Command, InvalidArgumentError, Option } from "commander";
+import { InvalidArgumentError, Option } from "commander";
 import { SERVER_SETTINGS, type Settings } from "../server/config/settings.js";
 import { DEFAULT_SLOTS_PER_PROCESS } from "../workers/sizing.js";
 import { counted } from "./output/output.js";
 import { withSettingFlags } from "./setting-flags.js";
-import { examples, interruptible } from "./usage.js";
+import { Command, interruptible } from "./usage.js";
 
 const MAX_SLOTS = 10_000;
 const FLAGS = [
@@ -50,12 +50,9 @@ export function workerCommand(): Command {
   });
   return withSettingFlags(command, flags, (settings) => work(settings, command.opts()))
     .addHelpText("after", NOT_FROM_FILE)
-    .addHelpText(
-      "after",
-      examples(
-        "triggerware worker --config triggerware.toml --slots 32",
-        "triggerware worker --store postgres://db.example.com/triggerware --queue redis://queue.example.com",
-      ),
+    .examples(
+      "triggerware worker --config triggerware.toml --slots 32",
+      "triggerware worker --store postgres://db.example.com/triggerware --queue redis://queue.example.com",
     );
 }
 

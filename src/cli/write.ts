@@ -1,23 +1,20 @@
 import { readFile } from "node:fs/promises";
 import { buffer as readBytes, text as readText } from "node:stream/consumers";
-import { Command, Option } from "commander";
+import { Option } from "commander";
 import { printable } from "../client/results/table.js";
 import { messageOf } from "../protocol/errors.js";
 import { runWithClient, withServerOptions } from "./client-command.js";
 import type { Target } from "./target.js";
-import { examples, UsageError } from "./usage.js";
+import { Command, UsageError } from "./usage.js";
 
 export function executeCommand(): Command {
   return withServerOptions(new Command("execute"))
     .description("create or drop a source, a stream or a sink, or insert rows, in SQL")
     .argument("<STATEMENT>", "one statement, or - to read it from standard input")
-    .addHelpText(
-      "after",
-      examples(
-        'triggerware execute "CREATE SOURCE orders (id INTEGER PRIMARY KEY, total DOUBLE)"',
-        'triggerware execute "CREATE STREAM large AS SELECT * FROM orders WHERE total > 100"',
-        "triggerware execute - < sink.sql",
-      ),
+    .examples(
+      'triggerware execute "CREATE SOURCE orders (id INTEGER PRIMARY KEY, total DOUBLE)"',
+      'triggerware execute "CREATE STREAM large AS SELECT * FROM orders WHERE total > 100"',
+      "triggerware execute - < sink.sql",
     )
     .action(async (given: string, target: Target) => {
       const sql = given === "-" ? await readText(process.stdin) : given;
@@ -42,10 +39,7 @@ export function insertCommand(): Command {
     .argument("<SOURCE>", "the source's name")
     .argument("<FILE>", "the file, or - for standard input")
     .addOption(new Option("--format <FORMAT>", format).choices(["csv", "json", "jsonl"]))
-    .addHelpText(
-      "after",
-      examples("triggerware insert orders orders.csv", `echo '{"id": 7, "total": 120}' | triggerware insert orders -`),
-    )
+    .examples("triggerware insert orders orders.csv", `echo '{"id": 7, "total": 120}' | triggerware insert orders -`)
     .action(async (source: string, file: string, options: Target & { format?: "csv" | "json" | "jsonl" }) => {
       const text = await readUtf8(file);
       const format = options.format === "jsonl" ? "json" : options.format;

@@ -46,7 +46,7 @@ function asObject(name: string, data: unknown): Values {
   throw connectorError(name, 'its settings must be an object, such as {"type": "files", "path": "data"}');
 }
 
-/** Turns what a client or the configuration says into requests. Every method throws an `RpcError` with no secret in it. */
+/** Validates the activations of clients and of the configuration. Every method throws an `RpcError` with no secret in it. */
 export class ActivationRequests {
   readonly #kinds: ReadonlyMap<string, Connector>;
   readonly #onlyConfigured: boolean;

@@ -138,7 +138,7 @@ export function scanRequest(step: ScanStep, inputs: ScanRequest["inputs"] = {}, 
   return { table: step.used.table, columns: step.columns, predicates, inputs, limit };
 }
 
-/** What to ask the step's source, once the steps that source it are done. `requested` has the inputs already fetched. */
+/** What to ask the step's source, once the steps that it depends on are done. `requested` has the inputs already fetched. */
 export async function requestsOf(step: Step, read: ReadValues, requested: Set<string>): Promise<Requests> {
   if (step.kind === "scan" && step.inputs) return forInputs(step, await read(step.inputs, MAX_INPUTS + 1), requested);
   const request = (keys?: Expr) => (reader: Reader, signal: AbortSignal) =>

@@ -13,7 +13,7 @@ import type { WorkerConfiguration } from "../config/configure.js";
 import { DisposerStack } from "../disposer-stack.js";
 import { loadKinds, openEngine } from "../open-engine.js";
 
-/** An engine and a way into the store. It runs as many tasks as it is given, so its transport counts the slots. */
+/** An engine and a connection to the store. It runs as many tasks as it is given, so its transport counts the slots. */
 export interface Worker extends TaskRunner {
   readonly storeId: string;
   readonly engine: Engine;

@@ -44,7 +44,7 @@ export class OperandTypes {
     );
   }
 
-  /** Returns whether it was not known before. */
+  /** Returns whether this is new information. */
   learnRejection(at: number, types: readonly SqlType[]): boolean {
     return this.#rejected.size < this.#rejected.set(at, types).size;
   }
@@ -67,7 +67,7 @@ export class OperandTypes {
     );
   }
 
-  /** Returns whether it was not known before. */
+  /** Returns whether this is new information. */
   learnProbe(mark: string, type: SqlType): boolean {
     return this.#types.size < this.#types.set(mark, type).size;
   }
