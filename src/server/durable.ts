@@ -19,7 +19,7 @@ import { configuredDefinitions } from "./config/triggers.js";
 
 const TEMPORARY = "this server has no --data-dir and no --store, so its durable triggers end with it";
 
-/** How long writes wait for live triggers at the start. One that is slower reports them as part of its first result. */
+/** How long writes wait for a live trigger to start. One that is slower takes them as a part of its first result. */
 const MAX_START_WAIT_MS = 10_000;
 
 const NO_TRIGGERS = { triggers: 0, kept: 0, paused: 0, failing: 0, backlog: 0, largestBacklog: 0 };
@@ -92,6 +92,13 @@ export async function openDurable(options: DurableOptions): Promise<Durable> {
     warned = true;
     return triggers;
   };
+  const awaitLiveTriggers = () => {
+    const started = () => {
+      if (starting === waiting) starting = undefined;
+    };
+    const waiting = opened?.triggers.whenLive(AbortSignal.timeout(MAX_START_WAIT_MS)).then(started, started);
+    starting = waiting;
+  };
   if (configured.length > 0) await triggers();
   else if (!temporary || workers) await opening();
 
@@ -114,13 +121,14 @@ export async function openDurable(options: DurableOptions): Promise<Durable> {
     async check(signal) {
       if (opened) await untilAborted(opened.store.triggerByName(""), signal);
     },
+    onTablesAdded(connector) {
+      opened?.triggers.onTablesAdded(connector);
+      awaitLiveTriggers();
+    },
     start() {
       phase = "running";
       opened?.triggers.start();
-      const started = () => {
-        starting = undefined;
-      };
-      starting = opened?.triggers.whenLive(AbortSignal.timeout(MAX_START_WAIT_MS)).then(started, started);
+      awaitLiveTriggers();
     },
     close() {
       phase = "closed";

@@ -14,7 +14,10 @@ export class Admin {
 
   activateConnector(name: string, settings: unknown, context: Context): Promise<void> {
     const { durable } = this.#as(context, "activate-connector");
-    return this.#session.run(context, (signal) => durable.connectors.activate(name, settings, signal));
+    return this.#session.run(context, async (signal) => {
+      await durable.connectors.activate(name, settings, signal);
+      durable.onTablesAdded(name);
+    });
   }
 
   deactivateConnector(name: string, context: Context): Promise<void> {

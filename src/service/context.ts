@@ -36,8 +36,10 @@ export interface DurableState {
   /** Undefined while a temporary store has not been needed. */
   readonly opened: Triggers | undefined;
   triggers(): Promise<Triggers>;
-  /** Present just after the start, while live triggers take their first results. Writes wait for it. */
+  /** Present while live triggers take their first results, after the start or `onTablesAdded`. Writes wait for it. */
   readonly starting: Promise<void> | undefined;
+  /** A live trigger that has been waiting for one of them starts now, and so misses none of its rows. */
+  onTablesAdded(connector: string): void;
   /** For an unnamed polled query whose polls go to workers. It is in the store until it is closed. */
   transientBaseline(reportInitial: InitialReport): Promise<TransientBaseline>;
 }

@@ -1,4 +1,5 @@
 import { type RowInput, readRows } from "../live/ingest/read-rows.js";
+import { LIVE } from "../live/names.js";
 import type { SourceRequest } from "../live/objects/source.js";
 import { Uploads } from "../live/objects/uploads.js";
 import type { TableChange, Write } from "../live/objects/writes.js";
@@ -31,13 +32,19 @@ export class Writes {
   }
 
   execute(sql: string, context: Context): Promise<ExecuteResult> {
-    return this.#inOrder("execute", context, async (signal) =>
-      (await import("../live/statements/execute.js")).executeStatement(sql, this.#live, signal),
-    );
+    return this.#inOrder("execute", context, async (signal) => {
+      const before = this.#live.objects.count;
+      const write = await (await import("../live/statements/execute.js")).executeStatement(sql, this.#live, signal);
+      if (this.#live.objects.count > before) this.#session.deps.durable.onTablesAdded(LIVE);
+      return write;
+    });
   }
 
   createSource(source: SourceRequest, ifNotExists: boolean, context: Context): Promise<void> {
-    return this.#exclusive("create-source", context, () => this.#live.definitions.createSource(source, ifNotExists));
+    return this.#exclusive("create-source", context, async () => {
+      await this.#live.definitions.createSource(source, ifNotExists);
+      this.#session.deps.durable.onTablesAdded(LIVE);
+    });
   }
 
   /** Resolves with the number of rows, or 0 while there are `more`. */

@@ -18,6 +18,8 @@ export interface Commit {
   readonly sorted?: AsyncIterable<DeltaPart> | undefined;
   /** What is added to the backlog: the changes, a delta with no rows, or nothing. */
   readonly report: "changes" | "empty" | "nothing";
+  /** Further deltas, each of which applies after the one before. One transaction then stores a burst of them. */
+  readonly following?: readonly Iterable<DeltaPart>[] | undefined;
   readonly maxBacklog: number;
   /** The last sequence number sent. A store that has lost commits, as in a failover, must not use it again. */
   readonly sent: number;
@@ -121,14 +123,14 @@ async function commit(session: Session, entries: readonly LockedWrite<"commit">[
   const limits = new Map<TriggerCounters, number>();
   for (const entry of entries) {
     const { state } = entry;
-    const { epoch, version, time, changes, sorted, report, maxBacklog, sent } = entry.write.commit;
+    const { epoch, version, time, changes, sorted, report, following, maxBacklog, sent } = entry.write.commit;
     if (state.epoch !== epoch) entry.error = new Superseded();
     else if (state.version !== version) entry.error = new StaleBaseline();
     if (entry.error) continue;
     [state.version, state.last, state.sent] = [version + 1, Math.max(state.last, sent), Math.max(state.sent, sent)];
-    const [owner, seq] = [state.number, state.last + 1];
-    const counts = { added: 0, deleted: 0 };
+    const owner = state.number;
     const buffer = async (parts: Commit["changes"], toBaseline: boolean, toBacklog: boolean) => {
+      const counts = { added: 0, deleted: 0 };
       for await (const part of parts) {
         for (const side of ["deleted", "added"] as const) {
           const copies = side === "added" ? 1 : -1;
@@ -136,17 +138,20 @@ async function commit(session: Session, entries: readonly LockedWrite<"commit">[
             if (toBaseline && baselineRows.add({ owner, copies, json })) await baselineRows.flush();
             if (!toBacklog) continue;
             counts[side]++;
-            if (deltaRows.add({ owner, seq, place: counts.added + counts.deleted, copies, json }))
-              await deltaRows.flush();
+            const place = counts.added + counts.deleted;
+            if (deltaRows.add({ owner, seq: state.last + 1, place, copies, json })) await deltaRows.flush();
           }
         }
       }
+      return counts;
     };
     if (sorted) await buffer(sorted, true, false);
-    if (!sorted || report === "changes") await buffer(changes, !sorted, report === "changes");
+    const counts = await buffer(sorted && report !== "changes" ? [] : changes, !sorted, report === "changes");
     if (report === "nothing") continue;
-    headers.push({ owner, seq, polled_at: time.toISOString(), initial: Number(version === 0), ...counts });
-    state.last = seq;
+    const header = { owner, polled_at: time.toISOString(), initial: Number(version === 0) };
+    headers.push({ ...header, ...counts, seq: ++state.last });
+    for (const parts of following ?? [])
+      headers.push({ ...header, ...(await buffer(parts, true, true)), seq: ++state.last });
     limits.set(state, maxBacklog);
   }
   await baselineRows.flush();

@@ -44,6 +44,11 @@ export class PollLoop {
     return this.#scheduled !== undefined;
   }
 
+  /** Resolves once no poll is running or queued. */
+  get idle(): Promise<void> {
+    return this.#running ?? Promise.resolve();
+  }
+
   /** Aborts at the next `stop`. */
   get signal(): AbortSignal {
     if (!this.#life) {

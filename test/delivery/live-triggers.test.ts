@@ -49,6 +49,37 @@ describe("a live trigger", () => {
     );
   });
 
+  test("keeps each transaction of a burst, also when the server then stops, and after a resume", async () => {
+    const options = { dataDir: await tempDir() };
+    const first = await withStock(options);
+    await first.client.createTrigger(LOW);
+    await first.client.pauseTrigger("low");
+    await first.client.resumeTrigger("low");
+    const skus = Array.from({ length: 300 }, (_, at) => `s${at}`);
+    await Promise.all(skus.flatMap((sku) => [first.set(sku, 1), first.set(sku, 99)]));
+    await first.close();
+    const reader = await read((await start(options)).client, { name: "low" });
+    await seen(
+      reader,
+      skus.flatMap((sku) => [delta([[sku, 1]]), delta([], [[sku, 1]])]),
+    );
+    expect(reader.seqs.at(-1)).toBe(600);
+  });
+
+  test.each([
+    ["in SQL", (client) => client.execute(STOCK)],
+    [
+      "by create-source",
+      (client) => client.createTable("stock", { sku: "VARCHAR", units: "INTEGER" }, { primaryKey: "sku" }),
+    ],
+  ])("that was waiting for its source reports the first write after it is made %s", async (_, create) => {
+    const server = await start({ dataDir: await tempDir(), triggers: { low: { query: LOW.query, live: true } } });
+    await eventually(async () => expect((await server.listing()).lastError).toMatch(/unknown table/));
+    await create(server.client);
+    await server.set("bolt", 5);
+    await seen(await read(server.client, { name: "low" }), [delta([["bolt", 5]])]);
+  });
+
   test("is the only kind that a write wakes: without live, a trigger waits for its poll", async () => {
     const server = await withStock();
     const polled = await read(server.client, { name: "polled", query: LOW.query });
@@ -187,7 +218,7 @@ describe("a live trigger", () => {
     }
   });
 
-  test("in the configuration waits for its source, and misses no write that follows a start", async () => {
+  test("in the configuration misses no write that follows a start", async () => {
     const receiver = await startReceiver();
     const webhook = { url: receiver.url, secret: receiver.secret };
     const options = { dataDir: await tempDir(), triggers: { low: { query: LOW.query, live: true, webhook } } };
@@ -205,6 +236,7 @@ describe("a live trigger", () => {
     await expect(server.client.createTrigger({ ...LOW, query: windows })).rejects.toThrow("put them in a stream");
     const unchanged = { ...LOW, controls: { reportUnchanged: true } };
     await expect(server.client.createTrigger(unchanged)).rejects.toThrow('cannot have "report-unchanged"');
+    await expect(server.client.createTrigger({ ...LOW, controls: { delay: true } })).rejects.toThrow('have "delay"');
     using wire = await openWire(server, "native");
     const unnamed = await wire.request("create-polled-query", { query: LOW.query, method: "m", live: true });
     expect(unnamed.error.message).toMatch(/"live" is for durable triggers/);

@@ -72,7 +72,7 @@ test("the option goes before AS or after the query, and is listed", async () => 
   expect(await listing("bad")).toBeUndefined();
 });
 
-test("only a stream with a polled table has a timer, until it is dropped", async () => {
+test("a stream that is maintained from pushed rows has no timer, and one with a polled table has, until it is dropped", async () => {
   const { options } = await files();
   const { client, clock, rows } = await start({ ...options, checkpointInterval: 0 }, VISITS);
   const before = clock.pendingTimers();
@@ -83,6 +83,17 @@ test("only a stream with a polled table has a timer, until it is dropped", async
   expect(clock.pendingTimers()).toBe(before + 1);
   await client.execute("DROP STREAM s");
   expect(clock.pendingTimers()).toBe(before);
+});
+
+test("a stream over pushed rows whose query reads the time is refreshed too", async () => {
+  const overdue = "SELECT id FROM due WHERE ts < now()";
+  const server = await start(
+    {},
+    "CREATE SOURCE due (id INT, ts TIMESTAMPTZ)",
+    `CREATE STREAM s ${REFRESH} AS ${overdue}`,
+  );
+  await server.client.insert("due", [[1, new Date(Date.now() + 500)]]);
+  await server.refreshUntil(() => server.has("s", [[1]]));
 });
 
 test("a refresh reaches further streams, live queries and triggers", async () => {

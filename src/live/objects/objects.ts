@@ -52,6 +52,10 @@ export class Objects {
     return this.#objects.get(folded(name));
   }
 
+  get count(): number {
+    return this.#objects.size;
+  }
+
   all(): LiveObject[] {
     return [...this.#objects.values()];
   }

@@ -140,7 +140,9 @@ export class Stream {
   #startRefreshing({ strategy }: PlannedStream): void {
     const { clock, minPeriod } = this.#deps;
     const { refresh } = this.definition;
-    if (refresh === undefined || strategy.polled.length === 0 || this.#life.signal.aborted) return;
+    // A query that is maintained from pushed rows alone cannot change with time. Any other may, as with now().
+    const isCurrent = strategy.polled.length === 0 && strategy.incremental;
+    if (refresh === undefined || isCurrent || this.#life.signal.aborted) return;
     const periodMs = 1000 * Math.max(refresh, minPeriod);
     const backoff = new Backoff(Math.max(FIRST_RETRY_MS, 1000 * minPeriod), periodMs);
     const poll = () => void (this.#deps.pipeline.stopped || this.#view?.poll());

@@ -58,7 +58,10 @@ function durationOption(kind: ObjectKind, name: string, options: Options | undef
   if (unknown) throw refuse(`a ${kind} has no option "${unknown}"; its one option is "${only}"`);
   const given = options?.get(only);
   const seconds = typeof given === "number" || given === undefined ? given : readDuration(String(given));
-  if (given !== undefined && seconds === undefined) throw refuse(`write the ${only} as '90 minutes' or '7 days'`);
+  if (given !== undefined && seconds === undefined)
+    throw refuse(
+      `write the ${only} as '90 minutes' or '7 days', with no unit above a week, or as a number of seconds with no quotes`,
+    );
   return seconds;
 }
 

@@ -31,9 +31,9 @@ export function definitionOf(name: string, query: QueryText, params: TriggerPara
   checkName(name);
   const { inputs, schedule, delay, timelimit, key, replace } = params;
   const live = params.live || undefined;
-  if (live && params["report-unchanged"]) {
-    throw triggerError(name, 'a live trigger reports changes as they happen, so it cannot have "report-unchanged"');
-  }
+  const polling = live && (["report-unchanged", "delay"] as const).find((key) => params[key]);
+  if (polling)
+    throw triggerError(name, `a live trigger reports changes as they happen, so it cannot have "${polling}"`);
   const [consumer, another] = CONSUMER_NAMES.filter((type) => params[type] != null);
   if (another) throw triggerError(name, `its deltas go to one place, so give either "${consumer}" or "${another}"`);
   parseSchedule(schedule);

@@ -9,7 +9,7 @@ import { withTimeLimit } from "../../protocol/time-limit.js";
 import type { Detachment, TriggerListing } from "../../protocol/triggers.js";
 import { Superseded, TriggerGone } from "../../store/errors.js";
 import type { Lease, NamedTrigger } from "../../store/store.js";
-import { untilAborted } from "../../util/abort.js";
+import { endsWithin, untilAborted } from "../../util/abort.js";
 import { Semaphore } from "../../util/semaphore.js";
 import { Signal } from "../../util/signal.js";
 import {
@@ -27,6 +27,8 @@ import { parseSchedule } from "../schedule/schedule.js";
 import { type Attachable, Attachment, type TriggerSubscriber } from "./attachment.js";
 import { type Destination, deliver } from "./delivery.js";
 import type { Dependencies, Status } from "./dependencies.js";
+
+const DRAIN_MS = 2000;
 
 export const UNDECLARED = "it is no longer in the configuration: declare it again, register it or drop it";
 const OWNER_AWAY =
@@ -62,8 +64,8 @@ export class Trigger implements Attachable, Pollable, LogReader {
   #baseline: StoredBaseline | undefined;
   /** The state of the log at the last `wake`. */
   #seen: Pick<StoreLog, "version" | "last">;
-  /** A poll has ended since the baseline was last reset. */
-  #hasPolled = false;
+  /** Present while a live trigger's next poll has to be waited for. A poll that began under another does not count. */
+  #awaited: object | undefined = {};
   /** Notified when that changes, if anyone has waited for it. */
   #polled: Signal | undefined;
   #releasing: Promise<unknown> | undefined;
@@ -170,7 +172,7 @@ export class Trigger implements Attachable, Pollable, LogReader {
 
   /** Resolves once a live trigger has its first result, or has failed to get it. Every later write is then reported. */
   async whenLive(signal: AbortSignal): Promise<void> {
-    while (this.#state.settings.live && this.#loop.isStarted && !this.#hasPolled) {
+    while (this.#state.settings.live && this.#loop.isStarted && this.#awaited) {
       this.#polled ??= new Signal();
       await this.#polled.wait(signal);
     }
@@ -180,7 +182,7 @@ export class Trigger implements Attachable, Pollable, LogReader {
     const { clock, maxBacklog, executor } = this.#deps;
     const baseline = this.#baseline;
     if (!baseline) return "done";
-    const time = this.#now();
+    const [time, awaited] = [this.#now(), this.#awaited];
     try {
       const binding =
         this.#binding ?? (await withTimeLimit(clock, timelimit, signal, (limited) => this.resolve(limited)));
@@ -206,7 +208,7 @@ export class Trigger implements Attachable, Pollable, LogReader {
       // A daily trigger should not lose a day to a source that starts after the server, or to a moment without the store.
       return !baseline.isBound || error.code === ErrorCode.store || this.#state.settings.live ? "retry" : "done";
     } finally {
-      this.#hasPolled ||= !signal.aborted;
+      if (awaited === this.#awaited) this.#awaited = undefined;
       this.#polled?.notify();
     }
   }
@@ -216,10 +218,18 @@ export class Trigger implements Attachable, Pollable, LogReader {
     else if (skipped) this.#deps.executor.countSkipped();
   }
 
-  /** A trigger that has been waiting for this connector since the start polls now. */
-  onConnectorOpen(name: string): void {
+  /** The connector has opened, or has a new table. A trigger that may have been waiting for that polls now. */
+  onTablesAdded(name: string): void {
     const mayUse = this.#binding?.tables.some(({ connector }) => connector === name) ?? true;
-    if (!this.#baseline?.isBound && mayUse) this.#loop.retryNow();
+    if (mayUse && this.#state.settings.live && this.#loop.isStarted && (this.#awaited || this.#lastError)) {
+      this.#awaited = {};
+      this.#loop.pollNow();
+    } else if (mayUse && !this.#baseline?.isBound) this.#loop.retryNow();
+  }
+
+  /** Gives a live trigger a moment to store the deltas that it has. */
+  async drain(): Promise<void> {
+    if (this.#state.settings.live) await endsWithin(this.#loop.idle, DRAIN_MS);
   }
 
   /** Detaches this server's client so far. Follow it with `takeOver`. */
@@ -363,7 +373,7 @@ export class Trigger implements Attachable, Pollable, LogReader {
 
   #resetBaseline(): void {
     this.#releasing = Promise.all([this.#releasing, this.#loop.stop(), this.#baseline?.reset()]).then(() => {});
-    [this.#hasPolled, this.#lastError] = [false, undefined];
+    [this.#awaited, this.#lastError] = [{}, undefined];
     this.#polled?.notify();
   }
 
@@ -371,7 +381,7 @@ export class Trigger implements Attachable, Pollable, LogReader {
     if (!this.#baseline) return;
     this.#releasing = Promise.all([this.#releasing, this.#loop.stop(), this.#baseline.close()]).then(() => {});
     this.#baseline = this.#lastPoll = this.#lastError = undefined;
-    this.#hasPolled = false;
+    this.#awaited = {};
     this.#polled?.notify();
   }
 
@@ -397,5 +407,5 @@ export function liveTriggerOf(
   settings: TriggerSettings,
 ): LiveTrigger {
   const { periodsMs, calendars } = parseSchedule(settings.schedule);
-  return { views: deps.views(), name, query, scheduled: periodsMs.length + calendars.length > 0 };
+  return { views: deps.views(), warn: deps.warn, name, query, scheduled: periodsMs.length + calendars.length > 0 };
 }

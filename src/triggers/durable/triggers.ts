@@ -76,9 +76,11 @@ export class Triggers {
   start(): void {
     this.#phase = "running";
     for (const trigger of this.#triggers.values()) trigger.start();
-    this.#deps.engine.connectors.onOpen((name) => {
-      for (const trigger of this.#triggers.values()) trigger.onConnectorOpen(name);
-    });
+    this.#deps.engine.connectors.onOpen((name) => this.onTablesAdded(name));
+  }
+
+  onTablesAdded(connector: string): void {
+    for (const trigger of this.#triggers.values()) trigger.onTablesAdded(connector);
   }
 
   /** Resolves once every live trigger follows its tables, or has failed to. */
@@ -148,9 +150,10 @@ export class Triggers {
   setPaused(name: string, paused: boolean, signal: AbortSignal): Promise<void> {
     return this.#with(name, signal, async (trigger) => {
       if (trigger.state.undeclared && !trigger.isConfigured && !paused) throw triggerError(name, UNDECLARED);
+      if (paused) await trigger.drain();
       await this.#deps.store.updateTrigger(trigger.number, { paused: Number(paused) });
       if (!paused) await this.#claim(trigger);
-      await this.refresh(name);
+      await (await this.refresh(name))?.whenLive(signal);
     });
   }
 
@@ -182,6 +185,7 @@ export class Triggers {
 
   async close(): Promise<void> {
     this.#phase = "closed";
+    await Promise.all(Array.from(this.#triggers.values(), (trigger) => trigger.drain()));
     for (const trigger of [...this.#triggers.values()]) this.#remove(trigger);
     await Promise.all(this.#closing);
   }

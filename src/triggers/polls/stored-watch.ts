@@ -148,12 +148,26 @@ export class StoredWatch {
     const report = reportOf(job, version === 0, changes);
     if (version > 0 && report === "nothing") return;
     const sorted = added + deleted > MANY_ROWS ? changes.parts(signal, "sha256") : undefined;
-    const found = { time: new Date(time), changes: changes.parts(signal), sorted, report };
+    const { last = 0, acknowledged = 0 } = outcome.progress ?? {};
+    // No more than the backlog holds, which would merge them.
+    const following = version > 0 ? this.#view?.takeFollowing(maxBacklog - (last - acknowledged) - 1) : undefined;
+    const size = { added: added + (following?.added ?? 0), deleted: deleted + (following?.deleted ?? 0) };
+    const found = {
+      time: new Date(time),
+      changes: changes.parts(signal),
+      sorted,
+      report,
+      following: following?.deltas,
+    };
     outcome.unsettled = true;
-    const commit = this.#context.store.commit(number, { ...found, epoch, version, maxBacklog, sent }, added + deleted);
+    const commit = this.#context.store.commit(
+      number,
+      { ...found, epoch, version, maxBacklog, sent },
+      size.added + size.deleted,
+    );
     outcome.progress = await untilAborted(commit, signal);
     outcome.unsettled = false;
-    if (report === "changes") outcome.delta = { added, deleted };
+    if (report === "changes") outcome.delta = size;
     this.#version = version + 1;
   }
 

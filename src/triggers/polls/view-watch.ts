@@ -7,11 +7,13 @@ import type { View } from "../../live/views/view.js";
 import { type Views, withoutEmitClause } from "../../live/views/views.js";
 import type { DeltaPart } from "../../protocol/delta.js";
 import type { QueryText } from "../../protocol/types.js";
+import type { Warn } from "../../util/warn.js";
 import { triggerError } from "../definition.js";
 
 /** Pending deltas are merged into their net change once the oldest has waited this long, or they hold so many rows. */
 const MAX_LAG_MS = 5000;
 const MAX_PENDING_ROWS = 100_000;
+const MAX_FOLLOWING = 500;
 const ENTRY_BYTES = 80;
 
 /** A delta as the view gave it, or as the signed count of each row's text. */
@@ -19,6 +21,7 @@ type Difference = readonly Change[] | Map<string, number>;
 
 export interface LiveTrigger {
   readonly views: Views;
+  readonly warn: Warn;
   readonly name: string;
   readonly query: QueryText;
   /** It has a schedule, so it may read tables that do not report their changes. */
@@ -46,15 +49,19 @@ export async function checkLive(trigger: LiveTrigger, bound: BoundStatement, sig
  */
 export class ViewWatch implements Watch {
   readonly #view: View;
+  readonly #trigger: LiveTrigger;
   readonly #loop: ChangeListener;
   /** The difference between the baseline and the result that `#pending` applies to. */
   #next: Difference | undefined;
+  /** The deltas that are committed together with `#next`. */
+  #following: Difference[] = [];
   #pending: { difference: Difference; since: number }[] = [];
   #pendingRows = 0;
   #stopListening: (() => void) | undefined;
 
-  private constructor(view: View, loop: ChangeListener) {
+  private constructor(view: View, trigger: LiveTrigger, loop: ChangeListener) {
     this.#view = view;
+    this.#trigger = trigger;
     this.#loop = loop;
   }
 
@@ -67,7 +74,7 @@ export class ViewWatch implements Watch {
   ): Promise<ViewWatch> {
     await checkLive(trigger, bound, signal);
     const view = await trigger.views.open({ bound, polled: trigger.scheduled, trailing: true }, signal);
-    const watch = new ViewWatch(view, loop);
+    const watch = new ViewWatch(view, trigger, loop);
     view.label = `the trigger ${trigger.name}`;
     try {
       watch.#next = await watch.#listen();
@@ -100,22 +107,30 @@ export class ViewWatch implements Watch {
     if (!difference && this.#view.failure) throw this.#view.failure;
     if (!difference) return UNCHANGED;
     this.#next = difference;
-    const sizes = { added: 0, deleted: 0 };
-    for (const count of difference instanceof Map ? difference.values() : difference.map(({ weight }) => weight)) {
-      sizes[count > 0 ? "added" : "deleted"] += Math.abs(count);
-    }
     const parts = () => this.#partsOf(difference);
     return {
       ...UNCHANGED,
-      ...sizes,
+      ...sizeOf([difference]),
       async *parts() {
         yield* parts();
       },
       commit: () => {
-        this.#next = undefined;
+        [this.#next, this.#following] = [undefined, []];
         if (this.#pending.length > 0 || this.#view.failure) this.#loop.onChange();
       },
     };
+  }
+
+  /** Adds pending deltas to the last poll's, up to `max` in all. Its `commit` covers them too. */
+  takeFollowing(max: number) {
+    const following = this.#following;
+    while (following.length < Math.min(max, MAX_FOLLOWING) && this.#pending.length > 0) {
+      const difference = this.#takePending() as Difference;
+      // A merge can leave nothing.
+      if (!(difference instanceof Map) || difference.size > 0) following.push(difference);
+    }
+    const deltas = following.map((difference) => ({ [Symbol.iterator]: () => this.#partsOf(difference) }));
+    return { ...sizeOf(following), deltas };
   }
 
   async close(): Promise<void> {
@@ -129,7 +144,7 @@ export class ViewWatch implements Watch {
     this.#stopListening = await this.#view.listen({
       onStart: (rows) => {
         result = rows;
-        [this.#pending, this.#pendingRows] = [[], 0];
+        [this.#following, this.#pending, this.#pendingRows] = [[], [], 0];
       },
       onChange: (difference) => {
         this.#pendingRows += difference.length;
@@ -153,6 +168,9 @@ export class ViewWatch implements Watch {
 
   /** The net change is never larger than the old result and the new one together. */
   #mergePending(): void {
+    const { name, warn } = this.#trigger;
+    const problem = `the store is behind, so ${this.#pending.length} deltas were merged into their net change`;
+    warn(triggerError(name, problem).message, { trigger: name });
     const difference = this.#sum(this.#pending.map((pending) => pending.difference));
     [this.#pending, this.#pendingRows] = [[{ difference, since: this.#pending[0]?.since ?? 0 }], 0];
   }
@@ -171,11 +189,21 @@ export class ViewWatch implements Watch {
     return net;
   }
 
-  #partsOf(difference: Difference): Iterable<DeltaPart> {
+  #partsOf(difference: Difference): Generator<DeltaPart> {
     if (!(difference instanceof Map)) return partsOf(difference, this.#view.output.codec);
     const changes = Array.from(difference, ([text, weight]) => ({ row: [text], weight }));
     return partsOf(changes, { toJson: ([text]) => text as string });
   }
+}
+
+function sizeOf(differences: readonly Difference[]): Pick<Changes, "added" | "deleted"> {
+  const size = { added: 0, deleted: 0 };
+  for (const difference of differences) {
+    for (const count of difference instanceof Map ? difference.values() : difference.map(({ weight }) => weight)) {
+      size[count > 0 ? "added" : "deleted"] += Math.abs(count);
+    }
+  }
+  return size;
 }
 
 function add(counts: Map<string, number>, row: string, count: number): void {
