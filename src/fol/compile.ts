@@ -39,11 +39,7 @@ export async function compileFol(
     for (const name of query.kind === "name" ? [query] : relationNames(query.body)) {
       if (!relations.has(keyOf(name))) relations.set(keyOf(name), await findRelation(name, findTable, text));
     }
-    const resolve = (name: Name) => {
-      const relation = relations.get(keyOf(name));
-      if (!relation) throw new Error(`${name.text} was not looked up`);
-      return relation;
-    };
+    const resolve = (name: Name) => relations.get(keyOf(name)) as Relation | BuiltIn;
     const normal = normalize(query, resolve, allowParameters, twoStates);
     const columns = [...relations.values()].flatMap((relation) => ("columns" in relation ? relation.columns : []));
     const columnNames = [...columns, ...normal.head].map(({ name }) => name);

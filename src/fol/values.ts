@@ -20,32 +20,22 @@ export class TypeMismatch extends Error {}
 
 const MAX_DIGITS = 38;
 
-export function typed(sql: string, type: SqlType): Value {
-  return { sql, type, sort: sortOf(type) };
-}
+const SORTS: Readonly<Record<string, Sort>> = {
+  INTEGER: "number",
+  BIGINT: "number",
+  ANYINT: "number",
+  DECIMAL: "number",
+  DOUBLE: "number",
+  CASESENSITIVE: "text",
+  BOOLEAN: "boolean",
+  DATE: "date",
+  TIMESTAMP: "date",
+  TIME: "time",
+  INTERVAL: "interval",
+};
 
-function sortOf(type: SqlType): Sort {
-  switch (wireTypeOf(type)) {
-    case "INTEGER":
-    case "BIGINT":
-    case "ANYINT":
-    case "DECIMAL":
-    case "DOUBLE":
-      return "number";
-    case "CASESENSITIVE":
-      return type === "UUID" ? "other" : "text";
-    case "BOOLEAN":
-      return "boolean";
-    case "DATE":
-    case "TIMESTAMP":
-      return "date";
-    case "TIME":
-      return "time";
-    case "INTERVAL":
-      return "interval";
-    default:
-      return "other";
-  }
+export function typed(sql: string, type: SqlType): Value {
+  return { sql, type, sort: type === "UUID" ? "other" : (SORTS[wireTypeOf(type)] ?? "other") };
 }
 
 export function literalValue({ kind, text, at }: Literal): Value {

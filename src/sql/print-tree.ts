@@ -5,7 +5,7 @@ import { quoteText } from "../duckdb/quote.js";
 import { select, star } from "./stable-order/nodes.js";
 import { type Node, nodeAt, nodesAt, parseSql, rewriteTree } from "./tree.js";
 
-/** The text of an exact tree. DuckDB's printer has faults, so check the statement with `printsFaithfully`. */
+/** The text of an exact tree. DuckDB's printer has faults, so check the statement with `roundTrips`. */
 export async function printSql(database: Database, statement: Node, signal: AbortSignal): Promise<string> {
   const json = stringify({ error: false, statements: [rewriteTree(statement, printable)] }) ?? "";
   const rows = await database.all(`SELECT json_deserialize_sql(${quoteText(json)})`, { signal });

@@ -7,7 +7,7 @@ export interface FileTable {
   /** With the types that its values have. */
   readonly columns: readonly Column[];
   readonly rows: number;
-  /** A SELECT of columns by name, under any types. Throws `Unreadable` unless every value fits without rounding. */
+  /** A SELECT of columns by name, under any types. Throws `UnreadableFile` unless every value fits without rounding. */
   select(columns: readonly Column[], signal: AbortSignal): Promise<string>;
 }
 

@@ -3,7 +3,9 @@ import { mkdtemp, realpath, rm } from "node:fs/promises";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { messageOf } from "../../protocol/errors.js";
-import { untilAborted } from "../../util/abort.js";
+import { withTimeLimit } from "../../protocol/time-limit.js";
+import { NEVER, untilAborted } from "../../util/abort.js";
+import { systemClock } from "../../util/clock.js";
 import type { Connector } from "../connector.js";
 import type { Source } from "../contract.js";
 import { cellWriter } from "./cells.js";
@@ -27,18 +29,6 @@ export interface CheckOptions {
 }
 
 type Timed = <T>(work: (signal: AbortSignal) => Promise<T>) => Promise<T>;
-
-function timed(ms: number): Timed {
-  return async (work) => {
-    const controller = new AbortController();
-    const timer = setTimeout(() => controller.abort(new Error(`it did not finish within ${ms} ms`)), ms);
-    try {
-      return await untilAborted(work(controller.signal), controller.signal);
-    } finally {
-      clearTimeout(timer);
-    }
-  };
-}
 
 function declarationProblems({ description, settings }: Connector): string[] {
   const problems = description ? [] : ["it has no description"];
@@ -108,7 +98,10 @@ async function checkSource(source: Source, options: CheckOptions, run: Timed): P
 }
 
 async function activateAndCheck(connector: Connector, values: ResolvedSettings["values"], options: CheckOptions) {
-  const run = timed(options.timeoutMs ?? 10_000);
+  const ms = options.timeoutMs ?? 10_000;
+  const problem = `it did not finish within ${ms} ms`;
+  const run: Timed = (work) =>
+    withTimeLimit(systemClock, ms / 1000, NEVER, (signal) => untilAborted(work(signal), signal), problem);
   const database = await (await import("../../duckdb/database.js")).Database.open();
   const scratchDir = await realpath(await mkdtemp(join(tmpdir(), "triggerware-check-")));
   try {

@@ -27,8 +27,8 @@ function secretsIn(value: unknown, declared: Setting | undefined): string[] {
   const secrets: string[] = [];
   mapStrings(value, (text, member) => {
     secrets.push(...secretsInUrl(text));
-    if (!declared?.secret || PUBLIC_MEMBER.test(member)) return text;
-    secrets.push(text, text.replace(/^(Bearer|Basic|Token) +/i, ""));
+    if (declared?.secret && !PUBLIC_MEMBER.test(member))
+      secrets.push(text, text.replace(/^(Bearer|Basic|Token) +/i, ""));
     return text;
   });
   return secrets;

@@ -6,7 +6,7 @@ import type { PostgresConnection } from "./connection.js";
 import { NumericScales } from "./numeric-scales.js";
 import { preparable } from "./pipeline.js";
 import { IS_INDIRECT, type PostgresTable, quotedName } from "./table.js";
-import { isUnconstrained, mappingOf, type PostgresType } from "./types.js";
+import { isUnconstrained, mappingOf, type NumericSettings, type PostgresType } from "./types.js";
 
 const MAX_INDIRECT_TABLES = 10_000;
 const MAX_TRIES = 10;
@@ -78,7 +78,7 @@ interface TypeRow {
 /** Privileges are unknown on a table that was dropped while the statement ran. Its name may lead to a successor. */
 const wasDropped = ({ whole, columns }: TableRow) => whole === null || !!columns?.some((column) => column[7] === null);
 
-type NumericSettings = Readonly<{ numericScale: number | undefined; roundNumerics: boolean }>;
+export const listTables = (connection: PostgresConnection) => connection.query<TableName>(TABLES);
 
 export class PostgresCatalog {
   readonly #numerics: NumericSettings;
@@ -91,10 +91,6 @@ export class PostgresCatalog {
   constructor({ numericScale, roundNumerics }: NumericSettings) {
     this.#numerics = { numericScale, roundNumerics };
     this.#scales = new NumericScales(roundNumerics);
-  }
-
-  listTables(connection: PostgresConnection): Promise<TableName[]> {
-    return connection.query<TableName>(TABLES);
   }
 
   async describe(

@@ -12,24 +12,29 @@ import {
   substringRange,
 } from "../database/sql/dialect.js";
 
+/** PostgreSQL's types that are the same as one of the engine's. */
+export const SAME_TYPES: ReadonlyMap<string, SqlType> = new Map([
+  ["bool", "BOOLEAN"],
+  ["int2", "SMALLINT"],
+  ["int4", "INTEGER"],
+  ["int8", "BIGINT"],
+  ["float4", "FLOAT"],
+  ["float8", "DOUBLE"],
+  ["uuid", "UUID"],
+  ["bytea", "BLOB"],
+  ["date", "DATE"],
+  ["time", "TIME"],
+  ["timestamp", "TIMESTAMP"],
+  ["timestamptz", TIMESTAMPTZ],
+]);
+
 const TYPE_NAMES: ReadonlyMap<SqlType, string> = new Map([
-  ["BOOLEAN", "bool"],
+  ...[...SAME_TYPES].map(([name, type]) => [type, name] as const),
   ["TINYINT", "int2"],
   ["UTINYINT", "int2"],
-  ["SMALLINT", "int2"],
   ["USMALLINT", "int4"],
-  ["INTEGER", "int4"],
   ["UINTEGER", "int8"],
-  ["BIGINT", "int8"],
-  ["FLOAT", "float4"],
-  ["DOUBLE", "float8"],
   ["VARCHAR", "text"],
-  ["BLOB", "bytea"],
-  ["UUID", "uuid"],
-  ["DATE", "date"],
-  ["TIME", "time"],
-  ["TIMESTAMP", "timestamp"],
-  [TIMESTAMPTZ, "timestamptz"],
 ]);
 
 function typeName(type: SqlType): Sql {

@@ -1,6 +1,5 @@
 import pg from "pg";
-import type { Batch, PendingCheck } from "../contract.js";
-import { SnapshotConflict } from "../contract.js";
+import { type Batch, type PendingCheck, SnapshotConflict } from "../contract.js";
 import type { Statement } from "../database/sql/statement.js";
 import type { TextRow } from "./pipeline.js";
 import { reloadedTables, untouchedSchemas } from "./reloads.js";

@@ -2,7 +2,7 @@ import { parsePostgresUrl, showHosts } from "../../address/postgres.js";
 import { connectPostgres } from "../../address/postgres-connect.js";
 import type { Source, SourceContext } from "../contract.js";
 import { cannotConnect, openDatabase, parseAddress } from "../database/source.js";
-import { PostgresCatalog, sampleTable } from "./catalog.js";
+import { listTables, PostgresCatalog, sampleTable } from "./catalog.js";
 import { postgresHashing, versionOf } from "./changes.js";
 import { PostgresConnection } from "./connection.js";
 import { postgresDialect } from "./dialect.js";
@@ -26,7 +26,7 @@ export async function openPostgres(settings: PostgresSettings, context: SourceCo
       maxKeysPerRequest: 50_000,
       connect,
       prepare: prepareLookup,
-      listTables: (connection) => catalog.listTables(connection),
+      listTables,
       describe: (connection, name, keep) => catalog.describe(connection, name, keep),
       sample: sampleTable,
       version: versionOf,

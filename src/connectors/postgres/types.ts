@@ -1,5 +1,5 @@
 import { sql } from "kysely";
-import { NUMERIC_SCALE, type SqlType, TIMESTAMPTZ } from "../../protocol/sql-types.js";
+import { NUMERIC_SCALE, type SqlType } from "../../protocol/sql-types.js";
 import {
   ANY_VALUE,
   CONVERSION_ERROR_END,
@@ -10,7 +10,8 @@ import {
   type Sql,
   type Term,
 } from "../database/sql/dialect.js";
-import { output } from "./dialect.js";
+import { output, SAME_TYPES } from "./dialect.js";
+import type { PostgresSettings } from "./settings.js";
 
 export interface PostgresType {
   readonly name: string;
@@ -20,13 +21,12 @@ export interface PostgresType {
   readonly dimensions: number;
 }
 
-interface ColumnContext {
+export type NumericSettings = Pick<PostgresSettings, "numericScale" | "roundNumerics">;
+
+interface ColumnContext extends NumericSettings {
   readonly label: string;
   /** An OID, or 0 for a type that has none. */
   readonly collation: string;
-  /** The setting, if it is given. */
-  readonly numericScale: number | undefined;
-  readonly roundNumerics: boolean;
   /** The scale that suits this column's values, if it is a `numeric` with no declared size. */
   readonly chosenScale: number | undefined;
 }
@@ -34,21 +34,6 @@ interface ColumnContext {
 const DEFAULT_COLLATION = "100";
 /** The places that a `numeric` of more than 38 digits keeps at least, unless `numericScale` is given. */
 const WIDE_SCALE = 16;
-
-const SAME_TYPES: ReadonlyMap<string, SqlType> = new Map([
-  ["bool", "BOOLEAN"],
-  ["int2", "SMALLINT"],
-  ["int4", "INTEGER"],
-  ["int8", "BIGINT"],
-  ["float4", "FLOAT"],
-  ["float8", "DOUBLE"],
-  ["uuid", "UUID"],
-  ["bytea", "BLOB"],
-  ["date", "DATE"],
-  ["time", "TIME"],
-  ["timestamp", "TIMESTAMP"],
-  ["timestamptz", TIMESTAMPTZ],
-]);
 
 function opaque(type: SqlType, write: (column: Sql) => Sql): ColumnMapping {
   return { type, term: (column) => ({ sql: write(column), opaque: `PostgreSQL compares ${type} in its own way` }) };

@@ -2,6 +2,7 @@
 import { type Json, textAt, valueAt } from "../http/json.js";
 import type { JsonColumn } from "../http/rows.js";
 import type { FilterDeclaration } from "../kit/table.js";
+import type { SalesforceSettings } from "./settings.js";
 
 /** How a field's constants are written in SOQL. */
 export type Literal = "id" | "text" | "bare" | "decimal" | "date" | "datetime";
@@ -14,10 +15,7 @@ export interface Field extends JsonColumn {
   readonly filter?: FilterDeclaration | undefined;
 }
 
-export interface FieldOptions {
-  readonly numbers: "decimal" | "double";
-  readonly shortNames: boolean;
-}
+type FieldOptions = Pick<SalesforceSettings, "numbers" | "shortNames">;
 
 const bounds = (level: "exact" | "inexact") => ({ "=": level, "<": level, "<=": level, ">": level, ">=": level });
 

@@ -7,16 +7,11 @@ interface Restriction {
   readonly single?: readonly string[];
 }
 
+const MEMBER_KEYS = ["ParentContentFolderId", "ChildRecordId", "Id"];
 const RESTRICTIONS = new Map<string, Restriction>([
   ["ContentDocumentLink", { needs: ["ContentDocumentId", "LinkedEntityId", "Id"] }],
   ["ContentFolderItem", { needs: ["ParentContentFolderId", "Id"] }],
-  [
-    "ContentFolderMember",
-    {
-      needs: ["ParentContentFolderId", "ChildRecordId", "Id"],
-      single: ["ParentContentFolderId", "ChildRecordId", "Id"],
-    },
-  ],
+  ["ContentFolderMember", { needs: MEMBER_KEYS, single: MEMBER_KEYS }],
   ["ContentHubItem", { needs: ["ContentHubRepositoryId", "ExternalId", "Id"] }],
   ["IdeaComment", { needs: ["IdeaId", "CommunityId", "Id"], single: ["CommunityId"] }],
   ["Vote", { needs: ["ParentId", "Id"], single: ["ParentId"] }],

@@ -22,9 +22,8 @@ export function formatter(type: SqlType, label: string, encoding: string): (valu
 }
 
 function formatOf(type: SqlType, encoding: string): Format {
-  const text = (read: (value: string) => string | undefined): Format => {
-    return (value) => (typeof value === "string" ? read(value) : undefined);
-  };
+  const text = (read: (value: string) => string | undefined) => (value: Stored) =>
+    typeof value === "string" ? read(value) : undefined;
   const scale = decimalShape(type)?.scale;
   if (scale !== undefined) return (value) => decimal(value, scale);
   switch (type) {

@@ -48,20 +48,6 @@ const BY_ID = { in: "exact" } as const;
 /** No record has any other id, and Zendesk may refuse to look for one. */
 const possibleIds = (ids: readonly bigint[]) => ids.filter((id) => id > 0n).map(String);
 
-function ticketsTable(tickets: Tickets): TableDefinition {
-  return defineTable({
-    name: "tickets",
-    description: "Every ticket, archived ones included.",
-    columns: ticketColumns,
-    filters: { id: BY_ID, status: { in: "inexact" } },
-    primaryKey: ["id"],
-    rows({ where, limit, signal }) {
-      if (where.id.in) return tickets.withIds(possibleIds(where.id.in), signal);
-      return where.status.in?.includes("closed") === false ? tickets.listed(limit, signal) : tickets.all(limit, signal);
-    },
-  });
-}
-
 type DirectoryColumns = typeof userColumns | typeof organizationColumns;
 
 function directoryTable(api: Api, name: string, description: string, declared: DirectoryColumns) {
@@ -81,7 +67,17 @@ function directoryTable(api: Api, name: string, description: string, declared: D
 
 function zendeskTables(api: Api, tickets: Tickets): TableDefinition[] {
   return [
-    ticketsTable(tickets),
+    defineTable({
+      name: "tickets",
+      description: "Every ticket, archived ones included.",
+      columns: ticketColumns,
+      filters: { id: BY_ID, status: { in: "inexact" } },
+      primaryKey: ["id"],
+      rows({ where: { id, status }, limit, signal }) {
+        if (id.in) return tickets.withIds(possibleIds(id.in), signal);
+        return status.in?.includes("closed") === false ? tickets.listed(limit, signal) : tickets.all(limit, signal);
+      },
+    }),
     directoryTable(api, "users", "End users and agents.", userColumns),
     directoryTable(api, "organizations", "The organizations that end users belong to.", organizationColumns),
     defineTable({

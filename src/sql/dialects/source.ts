@@ -1,13 +1,9 @@
 import { queryErrorAt, type RpcError } from "../../protocol/errors.js";
 import type { Dialect } from "../../protocol/types.js";
+import type { Span } from "../edits.js";
 
+export type { Span };
 export type ForeignDialect = Exclude<Dialect, "postgres">;
-
-/** A stretch of the user's text. */
-export interface Span {
-  readonly start: number;
-  readonly end: number;
-}
 
 export interface Lexeme extends Span {
   /** A `word` is a keyword or a bare name; a `name` was in quotes or brackets. */
@@ -29,19 +25,16 @@ const MAX_CHARACTERS = 30_000_000;
 
 /** A query in another dialect, on its way to ours. */
 export class Source {
-  readonly text: string;
-  readonly dialect: ForeignDialect;
   /** The one-part table names met so far, in lower case. */
   readonly tablesRead: string[] = [];
-  /** Queries hold expressions, and expressions come back here for their subqueries. */
-  readonly translateSubquery: (group: Group) => string;
   #characters = 0;
 
-  constructor(text: string, dialect: ForeignDialect, translateSubquery: Source["translateSubquery"]) {
-    this.translateSubquery = translateSubquery;
-    this.text = text;
-    this.dialect = dialect;
-  }
+  constructor(
+    readonly text: string,
+    readonly dialect: ForeignDialect,
+    /** Queries hold expressions, and expressions come back here for their subqueries. */
+    readonly translateSubquery: (group: Group) => string,
+  ) {}
 
   written({ start, end }: Span): string {
     return this.text.slice(start, end);

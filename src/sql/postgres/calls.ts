@@ -9,17 +9,17 @@ import { numberText } from "./casts.js";
 import { type Expression, nameOf, ungrouped } from "./expressions.js";
 import { words } from "./keywords.js";
 import { isDecimalInPostgres, keepsType } from "./quotients.js";
-import { type Context, join, type Rule, type Sql, sql } from "./rule.js";
+import { type Context, join, type Rule, replaceEach, type Sql, sql } from "./rule.js";
 
 // Renames the calls of PostgreSQL's functions that DuckDB lacks, or gives another meaning, to our macros.
 
-/** A call of one of these that we have no form for is DuckDB's. */
+/** The names that DuckDB has too. A call that no macro has a form for is left to DuckDB. */
 export const BUILT_IN =
   words(`age array_cat array_length array_position array_to_string cardinality date_trunc encode format
   json_extract_path json_extract_path_text log lpad ltrim octet_length regexp_replace regexp_split_to_array
   reverse round rpad rtrim split_part string_to_array substr substring to_hex to_json to_timestamp
   trim upper`);
-/** Their results can be integers here, and are `numeric` or floats in PostgreSQL. */
+/** The functions whose results can be integers here, and are `numeric` or floats in PostgreSQL. */
 const GIVES_FRACTION = words("extract date_part round trunc sign");
 const VOLATILE = /\b(random|uuid|uuidv4|uuidv7|gen_random_uuid)"?\s*\(/i;
 /** An argument that a macro would copy to more tokens than this, and that has grown already, is computed first. */
@@ -52,7 +52,7 @@ function macroCall(key: string, call: Expression, context: Context, args = call.
   return sql`${macroFor(key, call, args, context)}(${join(args, ", ")})`;
 }
 
-/** The value of a string, in small letters. */
+/** The value of a string, in lower case. */
 const textOf = (arg: Expression | undefined) => (arg?.kind === "string" ? arg.name.toLowerCase() : undefined);
 /** The macro for the call, or undefined if its arguments show that DuckDB's function means the same. */
 function keyOf({ name, args, keywords }: Expression, context: Context): string | undefined {
@@ -121,10 +121,7 @@ function rewrite(call: Expression, context: Context): Sql | undefined {
   const { name, args } = call;
   const [first] = args;
   if (name === "concat" || name === "concat_ws") {
-    for (const arg of args) {
-      const text = printed(arg, context);
-      if (text && !context.isDraft) context.replace(arg, text);
-    }
+    replaceEach(args, context, printed);
     return undefined;
   }
   if (name === "timezone" && first && args.length === 2) {

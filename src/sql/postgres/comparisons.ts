@@ -3,7 +3,7 @@ import { isExact, PADDED } from "./casts.js";
 import { type Expression, ungrouped } from "./expressions.js";
 import { asJson, isJsonText } from "./json.js";
 import { arraySql, readArray } from "./literals.js";
-import { type Context, join, negate, type Rule, type Sql, sql } from "./rule.js";
+import { type Context, join, negate, type Rule, replaceEach, type Sql, sql } from "./rule.js";
 
 const MIXED_SIGNS = /^ *(-[\d.]+ *[a-z]+ .*\d|[\d.]+ *[a-z]+ .*-\d|P[^ ]*-)/i;
 const COMPARISON = /^(<>|=|[<>]=?)$/;
@@ -75,10 +75,7 @@ export const comparisonRule: Rule = (expression, context) => {
   const operands = comparedBy(expression);
   if (operands.length === 0 || operands.some((operand) => ungrouped(operand).kind === "row")) return undefined;
   const key = keyFor(expression, operands, context);
-  for (const operand of key && !context.isDraft ? operands : []) {
-    const replacement = key?.(operand);
-    if (replacement) context.replace(operand, replacement);
-  }
+  if (key) replaceEach(operands, context, key);
   return undefined;
 };
 

@@ -5,7 +5,7 @@ import { decimalShape, integerRange, isFloat, NUMERIC, NUMERIC_SCALE, type SqlTy
 import { numericText } from "./casts.js";
 import { type Expression, isSeveral, ungrouped } from "./expressions.js";
 import { isNumeral } from "./literals.js";
-import { type Context, type Rule, type Sql, sql } from "./rule.js";
+import { type Context, type Rule, replaceEach, type Sql, sql } from "./rule.js";
 
 /** Up to this many places, the operands of a quotient are made whole numbers with no fear of overflow. */
 const MAX_SHIFT = 6;
@@ -149,12 +149,7 @@ export const decimalRule: Rule = (expression, context) => {
   if (!context.mayHave("DECIMAL")) return undefined;
   if (results || kind === "array" || (kind === "call" && CHOICE_FUNCTION.test(name)))
     shareScale(results ?? args, context);
-  if (kind === "call" && TEXT_FUNCTION.test(name)) {
-    for (const arg of args) {
-      const text = numericText(arg, context);
-      if (text && !context.isDraft) context.replace(arg, text);
-    }
-  }
+  if (kind === "call" && TEXT_FUNCTION.test(name)) replaceEach(args, context, numericText);
   if (type && left && NUMERIC_NAME.test(context.textOf(type).replace(/\s/g, "")))
     return toNumeric(expression, left, context);
   if (kind !== "operator" || quantifier || !left || !right) return undefined;

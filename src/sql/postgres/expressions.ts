@@ -27,7 +27,7 @@ export interface Expression extends Span {
   readonly args: readonly Expression[];
   /** Where its operator is, or else its start. */
   readonly at: number;
-  /** Tells the SELECT that it is in from the others. */
+  /** Identifies the SELECT that holds the expression. */
   readonly select: number;
   readonly negated?: boolean;
   /** For `x = ANY (…)` and its kin. */
@@ -58,7 +58,7 @@ export interface TypeName extends Span {
 export interface Expressions {
   /** Each comes after its operands. */
   readonly all: readonly Expression[];
-  /** Those whose NULL counts as FALSE: a WHERE and its kin, and their operands through AND and OR. */
+  /** The expressions whose NULL counts as FALSE: a WHERE and its kin, and their operands through AND and OR. */
   readonly conditions: ReadonlySet<Expression>;
   /** The items of select lists and of GROUP BY. */
   readonly items: readonly Expression[];

@@ -35,20 +35,20 @@ const listOf = ({ items, keywords }: Sequence) => (keywords.length === 0 ? items
 
 type Details = Partial<Omit<Expression, "kind" | "start" | "end">>;
 
-class Reader {
+class Reader implements Expressions {
+  readonly all: Expression[] = [];
+  readonly conditions = new Set<Expression>();
+  readonly sortKeys = new Set<Expression>();
+  readonly items: Expression[] = [];
+  readonly unnamed: Expression[] = [];
+  readonly aliases = new Map<string, Expression[]>();
+  readonly setOperations: Branches[] = [];
+  readonly columnKeys: ColumnKey[] = [];
+  namesColumns = false;
   readonly #tokens: readonly Token[];
-  readonly #all: Expression[] = [];
-  readonly #conditions = new Set<Expression>();
-  readonly #sortKeys = new Set<Expression>();
-  readonly #items: Expression[] = [];
-  readonly #unnamed: Expression[] = [];
   /** For each open bracket, the token before it. */
   readonly #open: string[] = [];
-  readonly #aliases = new Map<string, Expression[]>();
-  readonly #setOperations: Branches[] = [];
-  readonly #columnKeys: ColumnKey[] = [];
   readonly #deferred: (() => void)[] = [];
-  #namesColumns = false;
   #at = 0;
   #select = 0;
 
@@ -59,22 +59,12 @@ class Reader {
   read(): Expressions {
     for (; this.#at < this.#tokens.length; this.#at++) this.#sequence();
     for (const read of this.#deferred) read();
-    if (this.#deferred.length > 0) this.#all.sort((a, b) => a.end - b.end || b.start - a.start);
-    for (const condition of this.#conditions) {
+    if (this.#deferred.length > 0) this.all.sort((a, b) => a.end - b.end || b.start - a.start);
+    for (const condition of this.conditions) {
       const connects = condition.kind === "operator" && (condition.name === "and" || condition.name === "or");
-      if (connects || condition.kind === "group") for (const arg of condition.args) this.#conditions.add(arg);
+      if (connects || condition.kind === "group") for (const arg of condition.args) this.conditions.add(arg);
     }
-    return {
-      all: this.#all,
-      conditions: this.#conditions,
-      items: this.#items,
-      sortKeys: this.#sortKeys,
-      unnamed: this.#unnamed,
-      aliases: this.#aliases,
-      setOperations: this.#setOperations,
-      columnKeys: this.#columnKeys,
-      namesColumns: this.#namesColumns,
-    };
+    return this;
   }
 
   /** The token at a distance from the next one, in lower case if it is a word. */
@@ -107,7 +97,7 @@ class Reader {
 
   #add(kind: Expression["kind"], start: number, details: Details = {}): Expression {
     const expression = { kind, start, end: this.#end, name: "", args: [], at: start, select: this.#select, ...details };
-    this.#all.push(expression);
+    this.all.push(expression);
     return expression;
   }
 
@@ -124,18 +114,18 @@ class Reader {
       if (expression) {
         if (clause !== "order") items.push(expression);
         if (clause !== "order" && !startsItem && !k.ARGUMENT_KEYWORDS.has(before)) keywords.push("");
-        if (k.CONDITION_CLAUSES.has(before)) this.#conditions.add(expression);
+        if (k.CONDITION_CLAUSES.has(before)) this.conditions.add(expression);
         if (clause === "select" && (startsItem || before === ":") && this.#peek() !== ":") {
           selected.push(expression);
           this.#nameItem(expression, before === ":");
         }
-        if (clause === "select" || clause === "group") this.#items.push(ungrouped(expression));
+        if (clause === "select" || clause === "group") this.items.push(ungrouped(expression));
         if (clause === "order" && (startsItem || before === "by")) {
-          if (combines) this.#columnKeys.push({ key: expression, items: branches[0] ?? [] });
-          else this.#sortKeys.add(expression);
+          if (combines) this.columnKeys.push({ key: expression, items: branches[0] ?? [] });
+          else this.sortKeys.add(expression);
         }
         if (clause === "from" && before !== "on" && expression.brackets && expression.name !== "join") {
-          this.#namesColumns = true;
+          this.namesColumns = true;
           Object.assign(expression, {
             kind: expression.kind === "call" && k.TABLE_STARTS.has(before) ? "table" : "other",
           });
@@ -158,22 +148,22 @@ class Reader {
         if (clause !== "order" || word === "order") keywords.push(word);
         combines ||= k.SET_OPERATORS.has(word);
         this.#at += word === "as" && this.#kind(1) === "word" ? 2 : 1;
-        if (clause === "from" && word === "as" && this.#peek() === "(") this.#namesColumns = true;
+        if (clause === "from" && word === "as" && this.#peek() === "(") this.namesColumns = true;
         startsItem = false;
       }
     }
     this.#select = outer;
-    if (combines && !isByName) this.#setOperations.push(branches);
+    if (combines && !isByName) this.setOperations.push(branches);
     return { items, keywords, branches: isByName ? [] : branches };
   }
 
   /** Notes the alias of the select item that has just been read. `isPrefixed` is for `alias: item`. */
   #nameItem(item: Expression, isPrefixed: boolean): void {
     const endsItem = this.#isClosed || ",;".includes(this.#peek()) || k.CLAUSES.has(this.#peek());
-    if (endsItem && !isPrefixed) return void this.#unnamed.push(item);
+    if (endsItem && !isPrefixed) return void this.unnamed.push(item);
     const at = isPrefixed ? firstFrom(this.#tokens, item.start) - 2 : this.#at + (this.#peek() === "as" ? 1 : 0);
     const alias = nameOf(this.#tokens[at]) ?? "";
-    this.#aliases.set(alias, [...(this.#aliases.get(alias) ?? []), item]);
+    this.aliases.set(alias, [...(this.aliases.get(alias) ?? []), item]);
   }
 
   #brackets(lambdaAt?: number): Sequence {
@@ -310,7 +300,7 @@ class Reader {
         operand = this.#add("other", start);
       } else if (this.#accept(".", "*")) operand = this.#star(start);
       else if (this.#peek() === "." && (this.#kind(1) === "word" || this.#kind(1) === "name")) {
-        if (operand.kind === "name") this.#all.pop();
+        if (operand.kind === "name") this.all.pop();
         this.#at++;
         operand = this.#nameOrCall(start, true);
       } else break;
@@ -400,11 +390,11 @@ class Reader {
     }
     // `date(x)` is a call.
     if (this.#peek(1) === "[" || (this.#peek(1) === "(" && this.#kind(2) !== "number")) return undefined;
-    const known = this.#all.length;
+    const known = this.all.length;
     const type = this.#typeName();
     if (this.#kind() === "string") return this.#cast(start, start, this.#string(), type);
     this.#at = first;
-    this.#all.length = known;
+    this.all.length = known;
     return undefined;
   }
 
@@ -448,7 +438,7 @@ class Reader {
       const isWhen = this.#peek() === "when";
       this.#at++;
       const expression = this.#expression(0);
-      if (expression && isWhen) subject ? values.push(expression) : this.#conditions.add(expression);
+      if (expression && isWhen) subject ? values.push(expression) : this.conditions.add(expression);
       else if (expression) results.push(expression);
     }
     return subject

@@ -5,12 +5,10 @@ import type { Expression } from "./expressions.js";
 /** Names an operand in a draft, and so in its plan. */
 export const markOf = ({ start, end }: Span) => `operand at ${start}-${end}`;
 
-type Column = Readonly<{ name: string; type: SqlType }>;
+export type Columns = readonly Readonly<{ name: string; type: SqlType }>[];
 
 /** What the rules have asked about one query's operands, and what the binder has told of them. */
 export class OperandTypes {
-  /** Those of all the query's tables. */
-  readonly columns: readonly Column[];
   /** The operands whose types are wanted, and the strings whose conversions are, by their marks. */
   readonly requested = new Map<string, Expression>();
   /** The values of strings that are converted in several ways. A draft tells these apart by adding their marks. */
@@ -21,9 +19,8 @@ export class OperandTypes {
   /** By the place of an operator that the binder refused, its operands' types. */
   readonly #rejected = new Map<number, readonly SqlType[]>();
 
-  constructor(columns: readonly Column[]) {
-    this.columns = columns;
-  }
+  /** `columns` are those of all the query's tables. */
+  constructor(readonly columns: Columns) {}
 
   /** For a string, the type that it is converted to. */
   get(operand: Span): SqlType | undefined {

@@ -5,7 +5,7 @@ import { decimalShape, integerRange, NUMERIC, NUMERIC_SCALE } from "../../protoc
 import { firstFrom } from "../edits.js";
 import { isKeyword } from "../tokens.js";
 import { type Expression, ungrouped } from "./expressions.js";
-import { type Context, type Rule, type Sql, sql } from "./rule.js";
+import { type Context, type Rule, replaceEach, type Sql, sql } from "./rule.js";
 
 /** The operators and functions whose result is a float only if an operand is. */
 const KEEPS_TYPE = new Set(
@@ -93,9 +93,7 @@ function compareAsDecimals(operands: readonly Expression[], context: Context): v
     return kind === "operator" && args.length === 2 && args.map((arg) => isInexact(arg, context)).includes(true);
   };
   if (!operands.map(isComputed).includes(true)) return;
-  for (const operand of operands) {
-    if (isInexact(operand, context) && !context.isDraft) context.replace(operand, sql`pg_numeric_nearest(${operand})`);
-  }
+  replaceEach(operands, context, (each) => (isInexact(each, context) ? sql`pg_numeric_nearest(${each})` : undefined));
 }
 
 /** A part of a time, and the sum of a `bigint`, are no integers in PostgreSQL, so dividing one keeps the fraction. */

@@ -52,7 +52,7 @@ export interface RewriteOptions {
 /** Edits are kept with their query, and would keep an expression's whole tree. */
 const bare = (part: Part): Part => (typeof part === "string" ? part : { start: part.start, end: part.end });
 
-/** A rule cannot wrap these: they stand for several values, or take their type from where they stand. */
+/** The expressions that a rule cannot wrap: they stand for several values, or take their type from where they stand. */
 const isUntyped = ({ kind, name }: Expression) =>
   /^(string|parameter|star|row)$/.test(kind) || (kind === "name" && name === "null");
 

@@ -54,6 +54,14 @@ export function join(items: readonly (Part | Sql)[], separator: string): Sql {
   return items.flatMap((item, at) => (at === 0 ? [item] : [separator, item]).flat());
 }
 
+/** Replaces each operand for which `rewrite` gives SQL. A draft keeps them all, but still asks for their types. */
+export function replaceEach(operands: readonly Expression[], context: Context, rewrite: Rule): void {
+  for (const operand of operands) {
+    const rewritten = rewrite(operand, context);
+    if (rewritten && !context.isDraft) context.replace(operand, rewritten);
+  }
+}
+
 export function negate(condition: Sql, negated: boolean | undefined): Sql {
   return negated ? sql`(NOT ${condition})` : condition;
 }

@@ -5,8 +5,7 @@ import { castType } from "./casts.js";
 import { hasMixedSigns } from "./comparisons.js";
 import { numeralType } from "./decimals.js";
 import type { Expression, Expressions } from "./expressions.js";
-
-type Columns = readonly Readonly<{ name: string; type: SqlType }>[];
+import type { Columns } from "./operand-types.js";
 
 const GIVES_TEXT = /^(concat_ws|format|initcap|left|lower|[lr]pad|[lrb]?trim|md5|replace|right|substr|to_char|upper)$/;
 /** With none of these and just one SELECT, a query's only names are its aliases and its tables' columns. */

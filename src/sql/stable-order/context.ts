@@ -80,18 +80,16 @@ export const withoutSignedZero = (expr: Node): Node => call("+", aliased(expr, "
 
 /** The state of one statement's rewrite. */
 export class Context {
-  readonly binder: Binder;
-  /** Rewrites a query of any kind. */
-  readonly query: (node: Node, demand: Demand, scope: Scope) => Promise<Ordered>;
   /** Why the result can still depend on the order of storage. Each completes "since ...". */
   readonly warnings = new Set<string>();
   readonly #columns = new Map<string, Promise<readonly Column[] | undefined>>();
   #names = 0;
 
-  constructor(binder: Binder, query: Context["query"]) {
-    this.binder = binder;
-    this.query = query;
-  }
+  constructor(
+    readonly binder: Binder,
+    /** Rewrites a query of any kind. */
+    readonly query: (node: Node, demand: Demand, scope: Scope) => Promise<Ordered>,
+  ) {}
 
   hiddenName(): string {
     return `__order_key_${++this.#names}`;

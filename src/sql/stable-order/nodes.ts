@@ -125,6 +125,12 @@ export const isUnnest = (part: Node) =>
 export const isLimit = (modifier: Node) => String(modifier.type).startsWith("LIMIT");
 export const ordersOf = (node: Node) => nodesAt(node, "modifiers").flatMap((modifier) => nodesAt(modifier, "orders"));
 
+/** Whether the terms are `ORDER BY ALL`, which the parser writes as a lone `COLUMNS(*)`. */
+export function isOrderByAll(terms: readonly Node[]): boolean {
+  const only = terms.length === 1 ? nodeAt(terms[0] ?? {}, "expression") : {};
+  return isStar(only) && !only.expr && textsAt(only, "exclude_list").length === 0;
+}
+
 /** Whether the expression reads its row. */
 export function varies(expr: Node): boolean {
   const reads = /^(COLUMN_REF|POSITIONAL_REFERENCE|STAR|SUBQUERY)$/;

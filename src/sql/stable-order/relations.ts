@@ -1,6 +1,7 @@
 import { type Node, nodeAt, nodesAt, textsAt } from "../tree.js";
 import type { Column, Context } from "./context.js";
 import {
+  ALL_CLAUSES,
   aliased,
   bareName,
   call,
@@ -89,14 +90,10 @@ function namesMatching(pattern: Node): Node {
 }
 
 /** Keeps the hidden columns of the input out of a SELECT's stars, and out of rows that it reads as structs. */
-export async function withoutHiddenColumns(
-  node: Node,
-  members: readonly string[],
-  { relations }: Input,
-): Promise<Node> {
+export async function withoutHiddenColumns(node: Node, { relations }: Input): Promise<Node> {
   const hiding = relations.filter(({ hidden }) => hidden.length > 0);
   if (hiding.length === 0) return node;
-  const named = partsOf(...clausesOf(node, members)).filter((part) => textsAt(part, "column_names").length === 1);
+  const named = partsOf(...clausesOf(node, ALL_CLAUSES)).filter((part) => textsAt(part, "column_names").length === 1);
   const structs = new Map<string, Node>();
   for (const { alias, columns } of hiding) {
     if (!named.some((part) => lower(part.column_names) === lower(alias))) continue;
@@ -117,7 +114,7 @@ export async function withoutHiddenColumns(
     const excluded = new Set([...textsAt(part, "exclude_list"), ...covered.flatMap(({ hidden }) => hidden)]);
     return { ...replaceIn(part, ["replace_list"], replace), exclude_list: [...excluded] };
   };
-  return replaceIn(node, members, replace);
+  return replaceIn(node, ALL_CLAUSES, replace);
 }
 
 /** The columns of a SELECT, and the items of its list that they come from. Places count from 0. */
@@ -172,10 +169,4 @@ export class Outputs {
     const place = this.columns.findIndex((column) => lower(column.name) === name);
     return place < 0 ? undefined : place;
   }
-}
-
-/** Whether the terms are `ORDER BY ALL`, which the parser writes as a lone `COLUMNS(*)`. */
-export function isOrderByAll(terms: readonly Node[]): boolean {
-  const only = terms.length === 1 ? nodeAt(terms[0] ?? {}, "expression") : {};
-  return isStar(only) && !only.expr && textsAt(only, "exclude_list").length === 0;
 }

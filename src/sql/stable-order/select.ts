@@ -11,16 +11,7 @@ import {
   unorderedWarning,
   withFirstKeys,
 } from "./aggregates.js";
-import {
-  type Column,
-  type Context,
-  Demand,
-  isFloat,
-  type Key,
-  type Ordered,
-  type Scope,
-  strongest,
-} from "./context.js";
+import { type Context, Demand, isFloat, type Key, type Ordered, type Scope, strongest } from "./context.js";
 import { keyTerm, readInput } from "./input.js";
 import {
   ALL_CLAUSES,
@@ -32,6 +23,7 @@ import {
   hasStar,
   integer,
   isLimit,
+  isOrderByAll,
   isUnnest,
   nodesIn,
   OUTPUT_CLAUSES,
@@ -44,15 +36,7 @@ import {
   varies,
   withoutRepeats,
 } from "./nodes.js";
-import {
-  columnsRead,
-  type Input,
-  isOrderByAll,
-  Outputs,
-  seesHiddenColumns,
-  tiesOf,
-  withoutHiddenColumns,
-} from "./relations.js";
+import { columnsRead, type Input, Outputs, seesHiddenColumns, tiesOf, withoutHiddenColumns } from "./relations.js";
 import { copyNumber, stableWindows, windowDemand, windowsDemand, windowsOf } from "./windows.js";
 
 /** The order in which rows leave a SELECT, before its own ORDER BY. */
@@ -67,7 +51,6 @@ export async function stableSelect(
   context: Context,
 ): Promise<Ordered> {
   const from = nodeAt(written, "from_table");
-  const columns = () => context.columns(written, scope);
   const modifiers = nodesAt(written, "modifiers");
   const distinct = modifiers.find((modifier) => modifier.type === "DISTINCT_MODIFIER");
   const isDistinctOn = nodesAt(distinct ?? {}, "distinct_on_targets").length > 0;
@@ -123,7 +106,11 @@ export async function stableSelect(
       if (picks) context.warnings.add(unorderedWarning(isDistinctOn ? "DISTINCT ON" : "LIMIT", implicit));
       rows = { ...rows, implicit };
     } else if (picks || isSorted || order.terms.length > 0) {
-      const outputs = new Outputs(nodesAt(expanded, "select_list"), await columns(), input.relations);
+      const outputs = new Outputs(
+        nodesAt(expanded, "select_list"),
+        await context.columns(written, scope),
+        input.relations,
+      );
       const request = {
         outputs,
         input,
@@ -143,8 +130,8 @@ export async function stableSelect(
     node = await withFirstKeys(node, grouping, isResult, context);
     node = await stableAggregates(node, OUTPUT_CLAUSES, grouping, context);
   }
-  node = await withoutHiddenColumns(node, ALL_CLAUSES, input);
-  if (!isResult) node = await withWrittenNames(node, written, columns);
+  node = await withoutHiddenColumns(node, input);
+  if (!isResult) node = await withWrittenNames(node, written, scope, context);
   node = await context.withSubqueries(node, ALL_CLAUSES, { outer: scope, from });
   return { ...rows, node: patched(node, { from_table: input.ref }) };
 }
@@ -301,13 +288,13 @@ async function tieBreakers(
 }
 
 /** DuckDB names a column without an alias after its expression, and an outer query can read that name. */
-async function withWrittenNames(node: Node, written: Node, columnsOf: () => Promise<readonly Column[]>): Promise<Node> {
+async function withWrittenNames(node: Node, written: Node, scope: Scope, context: Context): Promise<Node> {
   const before = nodesAt(written, "select_list");
   const items = nodesAt(node, "select_list");
   const isRenamed = (item: Node, at: number) =>
     item !== before[at] && !item.alias && !hasStar(item) && !nodesIn(item).some((part) => part.class === "SUBQUERY");
   if (!items.some(isRenamed)) return node;
-  const { columns, places } = new Outputs(before, await columnsOf(), []);
+  const { columns, places } = new Outputs(before, await context.columns(written, scope), []);
   const named = items.map((item, at) =>
     isRenamed(item, at) ? aliased(item, columns[places[at] ?? -1]?.name ?? "") : item,
   );

@@ -1,16 +1,7 @@
 import { sql } from "kysely";
 import type { Dialect, Sql } from "../sql/dialect.js";
 import type { Hashes, Hashing, RunSelect } from "./hashing.js";
-import {
-  areBalanced,
-  equalWidthRanges,
-  type Key,
-  maxRanges,
-  type Ranges,
-  rangeCount,
-  rangeOf,
-  within,
-} from "./ranges.js";
+import { equalWidthRanges, type Key, maxRanges, type Ranges, rangeCount, rangeOf, within } from "./ranges.js";
 
 const MIN_ROWS = 1000;
 /** How many comparisons hash every row after the recent rows alone did not explain a change. */
@@ -47,8 +38,10 @@ export function rowsIn({ sums }: Checksums, ranges: Iterable<string> = sums.keys
   return rows;
 }
 
+/** Whether the ranges are still usable. Keys may be skewed, and a table may outgrow its ranges. */
 export function isBalanced({ ranges, sums }: Checksums): boolean {
-  return areBalanced(ranges, [...sums.values()].map(countOf));
+  const crowded = (8 * ranges.rows) / rangeCount(ranges) + 32;
+  return sums.size <= maxRanges(ranges) && [...sums.values()].every((sum) => countOf(sum) <= crowded);
 }
 
 export function differences(before: Checksums, after: Checksums): string[] {

@@ -25,17 +25,11 @@ export function rangeCount({ rows }: Ranges): number {
   return Math.ceil(Math.min(16 * Math.sqrt(rows), rows / 16));
 }
 
-/** Ranges that cover the keys from `least` to `most`. */
+/** Ranges that cover the keys from `min` to `max`. */
 export function equalWidthRanges(rows: number, min: bigint, max: bigint): Ranges {
   // A width of 2 keeps the range of an unsigned key within a BIGINT.
   const narrowest = max >= 2n ** 62n ? 2n : 1n;
   return { rows, width: (max - min) / BigInt(rangeCount({ rows })) + narrowest };
-}
-
-/** Whether ranges with these row counts are still usable. Keys may be skewed, and a table may outgrow its ranges. */
-export function areBalanced(ranges: Ranges, counts: readonly number[]): boolean {
-  const crowded = (8 * ranges.rows) / rangeCount(ranges) + 32;
-  return counts.length <= maxRanges(ranges) && counts.every((count) => count <= crowded);
 }
 
 export function maxRanges(ranges: Ranges): number {

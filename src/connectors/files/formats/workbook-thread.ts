@@ -4,7 +4,7 @@ import { createRequire } from "node:module";
 import { parentPort, workerData } from "node:worker_threads";
 import type { CellObject } from "@e965/xlsx";
 
-/** Lists the sheets of several workbooks, or reads one sheet. */
+/** Lists the sheets of several workbooks, or reads one sheet: by default the first visible. A missing one is undefined. */
 export type Task = Readonly<{ paths: readonly string[] } | { path: string; sheet: string | undefined }>;
 
 /** A cell that is an object is a formula with no saved result, a date or time, or a string formatted as Text. */

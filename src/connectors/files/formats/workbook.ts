@@ -1,5 +1,5 @@
 import { Worker } from "node:worker_threads";
-import { onAbort } from "../../../util/abort.js";
+import { untilAborted } from "../../../util/abort.js";
 import { entryPath } from "../../../util/entry.js";
 import { Semaphore } from "../../../util/semaphore.js";
 import { excerpt, type Format, UnreadableFile } from "../file-table.js";
@@ -20,7 +20,7 @@ const DAY_MS = 86_400_000;
 /** Reads a sheet as the text of its cells, so that it gets the types that the same table gets as CSV. */
 export const readSheet: Format = async (input, signal) => {
   const { options } = input;
-  const sheet = await readCells(input.path, input.sheet, signal);
+  const sheet = await inWorker<Sheet | undefined>({ path: input.path, sheet: input.sheet }, signal);
   if (!sheet) throw new UnreadableFile("the workbook no longer has this sheet");
   const width = sheet.rows.reduce(
     (most, row = []) => Math.max(most, row.findLastIndex((cell) => cell !== null) + 1),
@@ -99,11 +99,6 @@ export function readSheetNames(paths: readonly string[], signal: AbortSignal): P
   return inWorker({ paths }, signal);
 }
 
-/** The first visible sheet if none is named. Undefined if the workbook has no such sheet. */
-function readCells(path: string, sheet: string | undefined, signal: AbortSignal): Promise<Sheet | undefined> {
-  return inWorker({ path, sheet }, signal);
-}
-
 /**
  * SheetJS parses a whole workbook in one synchronous call. In a thread of its own it can be stopped, its memory has a
  * limit, and other queries go on.
@@ -115,21 +110,15 @@ function inWorker<T>(task: Task, signal: AbortSignal): Promise<T> {
       workerData: task,
       resourceLimits: { maxOldGenerationSizeMb: HEAP_MB },
     });
-    let stop = () => {};
-    try {
-      return await new Promise<T>((resolve, reject) => {
-        stop = onAbort(signal, () => reject(signal.reason));
-        worker.once("message", resolve);
-        worker.on("error", (error: NodeJS.ErrnoException) => {
-          const tooLarge = error.code === "ERR_WORKER_OUT_OF_MEMORY";
-          const cause = tooLarge ? `it needs more than ${HEAP_MB} MB of memory; save it as CSV` : error.message;
-          reject(new UnreadableFile(`it cannot be read as an Excel workbook: ${cause}`));
-        });
+    const result = new Promise<T>((resolve, reject) => {
+      worker.once("message", resolve);
+      worker.on("error", (error: NodeJS.ErrnoException) => {
+        const tooLarge = error.code === "ERR_WORKER_OUT_OF_MEMORY";
+        const cause = tooLarge ? `it needs more than ${HEAP_MB} MB of memory; save it as CSV` : error.message;
+        reject(new UnreadableFile(`it cannot be read as an Excel workbook: ${cause}`));
       });
-    } finally {
-      stop();
-      await worker.terminate();
-    }
+    });
+    return untilAborted(result, signal).finally(() => worker.terminate());
   }, signal);
 }
 

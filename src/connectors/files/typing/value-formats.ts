@@ -1,4 +1,5 @@
 import { quoteText } from "../../../duckdb/quote.js";
+import { memoize } from "../../../util/memoize.js";
 
 export type TypeFamily = "boolean" | "number" | "date" | "time";
 
@@ -199,18 +200,14 @@ export const DECLARED_FORMATS: readonly ValueFormat[] = [
   },
 ];
 
-const MATCHERS = new WeakMap<ValueFormat, (text: string) => boolean>();
-
-function matcherOf({ pattern, rewrites = [] }: ValueFormat): (text: string) => boolean {
+const matcherOf = memoize(({ pattern, rewrites = [] }: ValueFormat) => {
   const whole = new RegExp(`^(?:${pattern})$`, "i");
   const steps = rewrites.map(([from, by]) => [new RegExp(from, "gi"), by.replaceAll("\\", "$")] as const);
-  return (text) => whole.test(steps.reduce((value, [from, by]) => value.replace(from, by), text));
-}
+  return (text: string) => whole.test(steps.reduce((value, [from, by]) => value.replace(from, by), text));
+});
 
 export function matches(format: ValueFormat, text: string): boolean {
-  const matcher = MATCHERS.get(format) ?? matcherOf(format);
-  MATCHERS.set(format, matcher);
-  return matcher(text);
+  return matcherOf(format)(text);
 }
 
 /** The decimal marks with which `text` is a number. */

@@ -43,8 +43,8 @@ const FORMAT_CODES = {
   x: "%G",
 };
 
-const DATE_PARTS = "year quarter month day dayofmonth dayofyear weekofyear dayname monthname last_day";
-const TIME_PARTS = "hour minute second";
+const DATE_PARTS =
+  "year quarter month day dayofmonth dayofyear weekofyear dayname monthname last_day hour minute second";
 
 function concat(values: readonly Value[]): Value {
   return { sql: `(${values.map(asText).join(" || ")})`, type: "text" };
@@ -185,7 +185,7 @@ export const MYSQL_FUNCTIONS = functionTable({
   "curtime utc_time current_time": templates("current_localtime()"),
   date: templates("CAST($1 AS DATE)"),
   time: templates("CAST($1 AS TIME)"),
-  [`${DATE_PARTS} ${TIME_PARTS}`]: (args) => forms((value) => datePart(args.name, value))(args),
+  [DATE_PARTS]: (args) => forms((value) => datePart(args.name, value))(args),
   dayofweek: forms((value) => `(${datePart("dayofweek", value)} + 1)`),
   weekday: forms((value) => `(${datePart("isodow", value)} - 1)`),
   microsecond: forms((value) => `(${datePart("microsecond", value)} % 1000000)`),
