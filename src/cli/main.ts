@@ -1,6 +1,6 @@
-import { Command, CommanderError } from "commander";
+import { type Command as BaseCommand, CommanderError } from "commander";
 import { description, version } from "../util/package.js";
-import { ExitCode, examples } from "./usage.js";
+import { Command, ExitCode } from "./usage.js";
 
 /** In the order of the help. Only the one that is run is loaded. */
 const COMMANDS = new Map<string, () => Promise<Command>>([
@@ -24,25 +24,23 @@ Exit codes:
   0 success   1 the query, a source or the server failed
   2 bad command line   3 no connection to the server`;
 
-async function program(first = ""): Promise<Command> {
+async function program(first = ""): Promise<BaseCommand> {
   const root = new Command("triggerware")
     .description(description)
     .version(version)
-    .addHelpText(
-      "after",
-      `${examples(
+    .examples(
         'triggerware query "SELECT * FROM stock" --source stock.csv',
         'triggerware watch "SELECT * FROM stock WHERE units < 5" --source stock.csv',
         "triggerware serve --config triggerware.toml",
-      )}\n${EXIT_CODES}`,
-    );
+    )
+    .addHelpText("after", EXIT_CODES);
   const named = COMMANDS.get(first);
   const loads = named ? [named] : ["--version", "-V"].includes(first) ? [] : [...COMMANDS.values()];
   for (const command of await Promise.all(loads.map((load) => load()))) root.addCommand(command);
   return throwingInsteadOfExiting(root);
 }
 
-function throwingInsteadOfExiting(command: Command): Command {
+function throwingInsteadOfExiting(command: BaseCommand): BaseCommand {
   for (const subcommand of command.commands) throwingInsteadOfExiting(subcommand);
   return command.exitOverride();
 }

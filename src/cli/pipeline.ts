@@ -13,8 +13,7 @@ import type {
 import { printable } from "../client/results/table.js";
 import { stringifyJson } from "../protocol/json.js";
 import { type ClientRun, formatOption, runWithClient, withServerOptions } from "./client-command.js";
-import type { Format } from "./output/formats.js";
-import { type ListingColumn, listingText } from "./output/formats.js";
+import { type Format, type ListingColumn, listingText } from "./output/formats.js";
 import { Command } from "./usage.js";
 
 const TEXT = "CASESENSITIVE";

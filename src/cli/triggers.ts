@@ -1,7 +1,6 @@
 import type { TriggerListing } from "../client/index.js";
 import { type ClientRun, formatOption, runWithClient, withServerOptions } from "./client-command.js";
-import type { Format } from "./output/formats.js";
-import { type ListingColumn, listingText } from "./output/formats.js";
+import { type Format, type ListingColumn, listingText } from "./output/formats.js";
 import { counted } from "./output/output.js";
 import { Command } from "./usage.js";
 

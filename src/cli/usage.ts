@@ -7,17 +7,13 @@ export const ExitCode = { ok: 0, failed: 1, usage: 2, connection: 3 } as const;
 /** The command line itself is wrong. */
 export class UsageError extends Error {}
 
-export function examples(...lines: string[]): string {
-  return `\nExamples:\n${lines.map((line) => `  ${line}`).join("\n")}`;
-}
-
 export class Command extends BaseCommand {
   override createCommand(name?: string): Command {
     return new Command(name);
   }
 
   examples(...lines: string[]): this {
-    return this.addHelpText("after", examples(...lines));
+    return this.addHelpText("after", `\nExamples:\n${lines.map((line) => `  ${line}`).join("\n")}`);
   }
 }
 

@@ -63,7 +63,7 @@ export abstract class PolledQuery<T extends readonly unknown[] = Row> implements
    * A named query also ends with a `DetachedException`, but outlasts a lost connection if the client has `reconnect`.
    */
   handleError(error: Error): unknown {
-    return this.#warn(error);
+    return warn(`${this.constructor.name || "PolledQuery"}: ${messageOf(asError(error))}`);
   }
 
   /**
@@ -192,12 +192,8 @@ export abstract class PolledQuery<T extends readonly unknown[] = Row> implements
     try {
       await this.handleError(error);
     } catch (thrown) {
-      this.#warn(thrown);
+      PolledQuery.prototype.handleError.call(this, asError(thrown));
     }
-  }
-
-  #warn(error: unknown): void {
-    warn(`${this.constructor.name || "PolledQuery"}: ${messageOf(asError(error))}`);
   }
 
   #throwIfClosed(): void {

@@ -1,20 +1,15 @@
 import { join } from "node:path";
-import type { Engine } from "../engine/engine.js";
-import type { ConsumerPolicy } from "../feed/consumers/consumer.js";
-import type { Views } from "../live/views/views.js";
 import { ErrorCode, RpcError } from "../protocol/errors.js";
 import type { TriggerFigures } from "../protocol/status.js";
 import type { DurableState } from "../service/context.js";
 import { errorForClient, type Log, warnTo } from "../service/log.js";
 import type { StoreLocation } from "../store/store.js";
 import { Vault } from "../store/vault.js";
-import type { OpenTriggers } from "../triggers/open.js";
-import type { PollExecutor } from "../triggers/polls/executor.js";
+import type { OpenTriggers, TriggersOptions } from "../triggers/open.js";
 import { untilAborted } from "../util/abort.js";
-import type { Clock } from "../util/clock.js";
 import { Semaphore } from "../util/semaphore.js";
-import type { ConfiguredTriggers } from "./config/config-file.js";
-import { DEFAULT_FAILOVER_SECONDS, type Settings } from "./config/settings.js";
+import type { Configuration } from "./config/configure.js";
+import { DEFAULT_FAILOVER_SECONDS } from "./config/settings.js";
 import { configuredDefinitions } from "./config/triggers.js";
 
 const TEMPORARY = "this server has no --data-dir and no --store, so its durable triggers end with it";
@@ -38,27 +33,20 @@ export interface Durable extends DurableState {
   close(): Promise<void>;
 }
 
-interface DurableOptions {
-  readonly settings: Settings;
+interface DurableOptions extends Pick<TriggersOptions, "engine" | "clock" | "consumerPolicy" | "executor" | "views"> {
   readonly dataDir: string;
-  readonly triggers: ConfiguredTriggers;
-  readonly consumerPolicy: ConsumerPolicy;
-  /** The live engine opens after the store. */
-  views(): Views;
-  readonly engine: Engine;
   readonly log: Log;
-  readonly clock: Clock;
-  readonly executor: PollExecutor;
   /** Other processes read the store, so a temporary one too is made at once, and has the activations. */
-  readonly workers?: boolean | undefined;
+  readonly workers: boolean;
 }
 
 /** Opens the store, and brings back its connectors and triggers. A temporary store is made for its first trigger. */
-export async function openDurable(options: DurableOptions): Promise<Durable> {
-  const { settings, dataDir, engine, log, clock, consumerPolicy, executor, views, workers = false } = options;
+export async function openDurable(configuration: Configuration, options: DurableOptions): Promise<Durable> {
+  const { settings } = configuration;
+  const { dataDir, engine, log, clock, consumerPolicy, executor, views, workers } = options;
   const url = settings.store;
   if (url && !/^postgres(ql)?:\/\//i.test(url)) throw new Error("the store must be a postgres:// URL");
-  const configured = configuredDefinitions(options.triggers);
+  const configured = configuredDefinitions(configuration.triggers);
   const temporary = !url && !settings.dataDir;
   const keyFile = settings.dataDir && join(dataDir, "store.key");
   const vault = new Vault({ key: settings.storeKey, shared: url !== undefined, keyFile });

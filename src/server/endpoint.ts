@@ -32,9 +32,7 @@ LOOPBACK.addAddress("::1", "ipv6");
 export async function endpointOf(settings: Settings): Promise<Endpoint> {
   const { host = DEFAULT_HOST, port = DEFAULT_PORT } = settings;
   checkTokens(settings);
-  const tls = await readTls(settings);
-  const { address, isLocal } = await addressOf(host, port);
-  return { host, address, port, tls, warning: isLocal ? undefined : exposure(host, settings) };
+  return resolveEndpoint(host, port, settings, () => exposure(host, settings));
 }
 
 /** The same for the port of `/metrics`, if there is one. */
@@ -43,10 +41,8 @@ export async function httpEndpointOf(settings: Settings): Promise<Endpoint | und
   if (port === undefined && httpHost !== undefined) throw new Error("http-host needs http-port");
   if (port === undefined) return undefined;
   const host = httpHost ?? settings.host ?? DEFAULT_HOST;
-  const tls = await readTls(settings);
-  const { address, isLocal } = await addressOf(host, port);
   const danger = `with no token, anyone who can reach ${host} can read the metrics, which name connectors and streams`;
-  return { host, address, port, tls, warning: isLocal || token !== undefined ? undefined : danger };
+  return resolveEndpoint(host, port, settings, () => (token === undefined ? danger : undefined));
 }
 
 /** Makes `server` listen, and gives the address that it got. */
@@ -56,9 +52,12 @@ export async function bind(server: Server, { host, address, port }: Endpoint): P
   return { host: bound.address, port: bound.port };
 }
 
-async function addressOf(host: string, port: number): Promise<{ address: string; isLocal: boolean }> {
+/** `warning` is called only for an address beyond loopback. */
+async function resolveEndpoint(host: string, port: number, settings: Settings, warning: () => string | undefined) {
+  const tls = await readTls(settings);
   const { address, family } = await lookup(host).catch((error) => refuse(host, port, error));
-  return { address, isLocal: LOOPBACK.check(address, family === 6 ? "ipv6" : "ipv4") };
+  const isLocal = LOOPBACK.check(address, family === 6 ? "ipv6" : "ipv4");
+  return { host, address, port, tls, warning: isLocal ? undefined : warning() };
 }
 
 function refuse(host: string, port: number, error: NodeJS.ErrnoException): never {

@@ -51,7 +51,7 @@ export async function launch(options: ServerOptions, launchOptions: LaunchOption
   const { dataDir: _, ...withoutDataDir } = configured.settings;
   const temporary = launchOptions.embed && options.dataDir === undefined;
   const configuration: Configuration = temporary ? { ...configured, settings: withoutDataDir } : configured;
-  const { settings, triggers } = configuration;
+  const { settings } = configuration;
   const loadedKinds = await loadKinds(configuration);
   const ownKinds = [...new Set(options.kinds)].filter((kind) => !loadedKinds.includes(kind));
   const serve = launchOptions.embed ?? listen.bind(undefined, await endpointOf(settings));
@@ -75,8 +75,9 @@ export async function launch(options: ServerOptions, launchOptions: LaunchOption
     const engine = await openEngine(configuration, dataDir, [...ownKinds, ...loadedKinds], log);
     disposers.defer(() => engine.close());
     const clock = launchOptions.clock ?? systemClock;
+    const schedulerName = settings.scheduler ?? "embedded";
     const workers =
-      (settings.scheduler ?? "embedded") === "embedded"
+      schedulerName === "embedded"
         ? undefined
         : new (await import("./workers/server-workers.js")).ServerWorkers({
             configuration,
@@ -89,17 +90,9 @@ export async function launch(options: ServerOptions, launchOptions: LaunchOption
     const scheduler = new Scheduler({ engine, clock, parallelism: settings.parallelism, workers });
     const { webhookHosts = [], onlyConfiguredConnectors = false } = settings;
     const consumerPolicy = { webhookHosts, onlyConfiguredConnectors, files: engine.connectors.files };
+    // The live engine opens after the store, so `views` is a function.
     const scheduling = { executor: scheduler, views: (): Views => live.views, workers: workers !== undefined };
-    const durable = await openDurable({
-      settings,
-      dataDir,
-      triggers,
-      consumerPolicy,
-      engine,
-      log,
-      clock,
-      ...scheduling,
-    });
+    const durable = await openDurable(configuration, { dataDir, consumerPolicy, engine, log, clock, ...scheduling });
     disposers.defer(durable.close);
     await workers?.start(durable);
     const live = await Live.open({ ...settings, engine, consumerPolicy, clock, warn: warnTo(log) });
@@ -107,14 +100,7 @@ export async function launch(options: ServerOptions, launchOptions: LaunchOption
     // Live triggers stop before the views that they follow.
     disposers.defer(durable.close);
     const running = new RunningQueries();
-    const monitor = new Monitor({
-      engine,
-      scheduler,
-      durable,
-      live,
-      running,
-      schedulerName: settings.scheduler ?? "embedded",
-    });
+    const monitor = new Monitor({ engine, scheduler, durable, live, running, schedulerName });
     const deps = { engine, live, durable, executor: scheduler, running, monitor, limits, clock, log };
     const listener = await serve(deps, settings);
     monitor.connections = listener.connections;

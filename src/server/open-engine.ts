@@ -2,8 +2,7 @@ import type { Connector } from "../connectors/connector.js";
 import { Engine } from "../engine/engine.js";
 import { createWatcher } from "../polling/watcher.js";
 import { type Log, warnTo } from "../service/log.js";
-import type { WorkerConfiguration } from "./config/configure.js";
-import { limitsOf } from "./config/configure.js";
+import { limitsOf, type WorkerConfiguration } from "./config/configure.js";
 import { loadConnectorModules } from "./config/connector-modules.js";
 
 /** The kinds of connector that the configuration's modules export. */
@@ -33,7 +32,6 @@ export function openEngine(
     diskLimitBytes: settings.diskLimit,
     maxSqlDepth: settings.maxSqlDepth,
     maxFolDepth: settings.maxFolDepth,
-
     onlyConfigured: settings.onlyConfiguredConnectors,
     threads: settings.threads,
     maxJoinKeys: settings.maxJoinKeys,

@@ -4,8 +4,7 @@ import type { Member } from "../../protocol/records/decode.js";
 import { type Field, field } from "../../protocol/records/field.js";
 import { toArrow } from "../../protocol/records/to-arrow.js";
 import { decimalShape, type SqlType } from "../../protocol/sql-types.js";
-import type { WireType } from "../../protocol/types.js";
-import { objectKeys } from "../../protocol/types.js";
+import { objectKeys, type WireType } from "../../protocol/types.js";
 import { type Heading, objectMaker, type Row, withRecordErrors } from "./rows.js";
 
 const { decimal, ...plain } = field;

@@ -1,8 +1,7 @@
 import { messageOf } from "../../protocol/errors.js";
 import type { DecodeOptions } from "../../protocol/records/decode.js";
 import { type RecordType, rowDecoder } from "../../protocol/records/record.js";
-import type { SignatureElement, WireType } from "../../protocol/types.js";
-import { objectKeys } from "../../protocol/types.js";
+import { objectKeys, type SignatureElement, type WireType } from "../../protocol/types.js";
 import { ErrorCode, TriggerwareClientException } from "../errors.js";
 
 /**

@@ -1,4 +1,5 @@
 import { assertNever, ErrorCode, RpcError } from "../../protocol/errors.js";
+import type { Clock } from "../../util/clock.js";
 import { Semaphore } from "../../util/semaphore.js";
 import { MemoryLimitError } from "../memory.js";
 import { Sink } from "../sinks/sink.js";
@@ -97,9 +98,6 @@ export function checkpointRecords(objects: readonly LiveObject[], snapshot: Snap
 /** A log that is longer than this, and than twice the last checkpoint, does not wait for the interval. */
 const LONG_LOG_BYTES = 64 << 20;
 
-/** Calls `callback` once, after `ms`. Returns the function that cancels it. */
-type After = (ms: number, callback: () => void) => () => void;
-
 /** Writes checkpoints beside the running pipeline, which they do not hold up. */
 export class Checkpoints {
   readonly #journal: Journal;
@@ -111,7 +109,7 @@ export class Checkpoints {
   #automatic = false;
 
   /** A checkpoint starts `interval` seconds after the first change since the last one. 0 turns that timer off. */
-  constructor(journal: Journal, pipeline: Pipeline, objects: Objects, interval: number, after: After) {
+  constructor(journal: Journal, pipeline: Pipeline, objects: Objects, interval: number, after: Clock["after"]) {
     this.#journal = journal;
     this.#pipeline = pipeline;
     this.#objects = objects;

@@ -1,14 +1,12 @@
 import type { FoundTable } from "../../engine/catalog/catalog.js";
-import type { Engine } from "../../engine/engine.js";
 import { ErrorCode, messageOf, RpcError } from "../../protocol/errors.js";
 import { applyChange, insertRow, type RowChange } from "../ingest/row-reader.js";
 import { LIVE, nameParts, schemaError } from "../names.js";
 import type { DatabaseCache } from "../replicas/cache/database-cache.js";
 import { writeInstant } from "../storage/records.js";
-import type { Pipeline } from "../transactions/pipeline.js";
 import type { Transaction } from "../transactions/transaction.js";
 import { Codec, type Int, type Row } from "../values/index.js";
-import type { Objects } from "./objects.js";
+import type { Dependencies as ObjectDependencies } from "./definitions.js";
 import type { Source } from "./source.js";
 
 const INSTANT = new Codec("TIMESTAMP");
@@ -19,10 +17,7 @@ export type TableChange = Omit<RowChange, "number"> & Readonly<{ table: string }
 /** Enqueues a prepared write synchronously, and resolves when the write is durable. */
 export type Write<T> = () => Promise<T>;
 
-interface Dependencies {
-  readonly engine: Engine;
-  readonly pipeline: Pipeline;
-  readonly objects: Objects;
+export interface Dependencies extends Pick<ObjectDependencies, "engine" | "pipeline" | "objects"> {
   readonly cache: DatabaseCache;
 }
 

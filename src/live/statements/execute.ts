@@ -1,4 +1,3 @@
-import type { Engine } from "../../engine/engine.js";
 import { assertNever, messageOf, RpcError } from "../../protocol/errors.js";
 import { parseJson } from "../../protocol/json.js";
 import type { ExecuteResult } from "../../protocol/live.js";
@@ -7,19 +6,15 @@ import type { Convert } from "../ingest/row-reader.js";
 import { LIVE } from "../names.js";
 import type { Definitions } from "../objects/definitions.js";
 import type { Source } from "../objects/source.js";
-import type { Write, Writes } from "../objects/writes.js";
-import type { Pipeline } from "../transactions/pipeline.js";
+import type { Write, Dependencies as WriteDependencies, Writes } from "../objects/writes.js";
 import { bytesOfRow, type Row } from "../values/index.js";
 import { elementsOf } from "../values/json-text.js";
-import { parseStatement } from "./grammar.js";
-import type { InsertedValue, Statement } from "./syntax.js";
+import { type InsertedValue, parseStatement, type Statement } from "./grammar.js";
 
 const EXPRESSIONS_AT_ONCE = 500;
 const BATCH_ROWS = 10_000;
 
-interface Dependencies {
-  readonly engine: Engine;
-  readonly pipeline: Pipeline;
+interface Dependencies extends WriteDependencies {
   readonly writes: Writes;
   readonly definitions: Definitions;
 }
@@ -90,8 +85,8 @@ const convert: Convert = (codec, value) => {
   return codec.type === "JSON" ? codec.fromWire(given.json) : codec.fromJson(parseJson(given.json));
 };
 
-async function* run(sql: string, engine: Engine, signal: AbortSignal): AsyncGenerator<Computed[][]> {
-  const statement = await engine.prepare({ query: sql, language: "sql", namespace: LIVE }, { use: "once" }, signal);
+async function* run(sql: string, { deps, signal }: Target): AsyncGenerator<Computed[][]> {
+  const statement = await deps.engine.prepare({ query: sql, language: "sql", namespace: LIVE }, { use: "once" }, signal);
   const bound = await statement.bind([], signal);
   const cursor = bound.open();
   const computed = (json: string, at: number): Computed => ({
@@ -110,12 +105,13 @@ async function* run(sql: string, engine: Engine, signal: AbortSignal): AsyncGene
   }
 }
 
-async function fromQuery(query: string, { source, positions, deps, signal }: Target): Promise<Row[]> {
+async function fromQuery(query: string, target: Target): Promise<Row[]> {
+  const { source, positions, deps } = target;
   // The query has to see the writes that were sent before it.
   await deps.pipeline.transact(() => {});
   const rows: Row[] = [];
   let bytes = 0;
-  for await (const batch of run(query, deps.engine, signal)) {
+  for await (const batch of run(query, target)) {
     for (const values of batch) {
       const row = source.reader.list(values, positions, rows.length + 1, convert);
       rows.push(row);
@@ -140,8 +136,7 @@ async function fromValues(values: readonly (readonly InsertedValue[])[], target:
       // As subqueries, so that a function such as unnest cannot give further rows.
       for await (const [row] of run(
         `SELECT ${some.map(({ value }) => `(SELECT ${value.sql})`)}`,
-        deps.engine,
-        signal,
+        target,
       )) {
         if (row) for (const [at, { value }] of some.entries()) results.set(value, row[at]);
       }

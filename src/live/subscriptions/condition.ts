@@ -1,19 +1,15 @@
 import type { BoundCondition } from "../../engine/binding/past-tables.js";
-import type { Engine } from "../../engine/engine.js";
 import type { ResultColumn } from "../../engine/statement.js";
 import { ErrorCode, RpcError } from "../../protocol/errors.js";
 import type { QueryText } from "../../protocol/types.js";
+import type { StreamDependencies } from "../objects/stream.js";
 import type { Replicas } from "../replicas/replica.js";
 import { nameOf } from "../tables/scan.js";
 import type { MemoryTable } from "../tables/table.js";
-import type { Pipeline } from "../transactions/pipeline.js";
-import type { Strategy, Views } from "../views/views.js";
+import type { Strategy } from "../views/views.js";
 import type { Input, MatchListener } from "./transition.js";
 
-export interface Dependencies {
-  readonly engine: Engine;
-  readonly pipeline: Pipeline;
-  readonly views: Views;
+export interface Dependencies extends Pick<StreamDependencies, "engine" | "pipeline" | "views"> {
   readonly replicas: Replicas;
 }
 

@@ -23,7 +23,7 @@ export interface ConfigFile {
   /** With `${VAR}` unexpanded. */
   readonly connectors: ConfiguredConnectors;
   readonly triggers: ConfiguredTriggers;
-  /** Not yet checked. */
+  /** The table `[kubernetes-scheduler]`, not yet checked. */
   readonly kubernetes: unknown;
 }
 
@@ -79,7 +79,8 @@ function checkKeys(file: Record<string, unknown>): void {
   }
 }
 
-function expanded(given: unknown, name: string, overridden: boolean): unknown {
+/** Expands `${VAR}`. An unset variable is an error, unless the value is `overridden`. */
+export function expanded(given: unknown, name: string, overridden = false): unknown {
   const { value, variables } = expand(given, process.env);
   const unset = variables.find((variable) => process.env[variable] === undefined);
   if (unset && !overridden) throw new Error(`${name} uses the environment variable ${unset}, which is not set`);

@@ -1,7 +1,7 @@
 import { dirname } from "node:path";
 import type { Connector } from "../../connectors/connector.js";
 import { LIMITS, type Limits } from "../../service/limits.js";
-import { type ConfiguredConnectors, type ConfiguredTriggers, readConfigFile, refuseUnknown } from "./config-file.js";
+import { type ConfigFile, type ConfiguredConnectors, type ConfiguredTriggers, readConfigFile, refuseUnknown } from "./config-file.js";
 import { readSettings, SERVER_SETTINGS, type SettingOptions, type Settings } from "./settings.js";
 
 const OPTIONS = [...Object.keys(SERVER_SETTINGS), "connectors", "triggers", "kinds", "kubernetesScheduler"];
@@ -41,20 +41,13 @@ export interface ServerOptions extends SettingOptions {
   readonly kubernetesScheduler?: Readonly<Record<string, unknown>> | undefined;
 }
 
-/** What a worker needs of a configuration. It is plain data, and may hold secrets. */
-export interface WorkerConfiguration {
-  readonly settings: Settings;
-  /** With `${VAR}` unexpanded. */
-  readonly connectors: ConfiguredConnectors;
+export interface Configuration extends ConfigFile {
   /** Where the paths and packages of `connectorModules` start. */
   readonly modulesDir: string;
 }
 
-export interface Configuration extends WorkerConfiguration {
-  readonly triggers: ConfiguredTriggers;
-  /** The table `[kubernetes-scheduler]`, not yet checked. */
-  readonly kubernetes: unknown;
-}
+/** What a worker needs of a configuration. It is plain data, and may hold secrets. */
+export type WorkerConfiguration = Pick<Configuration, "settings" | "connectors" | "modulesDir">;
 
 /** Checks the options, and reads the configuration file under them. It starts nothing, and loads no module. */
 export async function configure(options: ServerOptions): Promise<Configuration> {

@@ -42,15 +42,16 @@ export const path = (placeholder: string): ValueType<string> => ({
   read: (value, baseDir) => (typeof value === "string" && value !== "" ? resolve(baseDir, value) : undefined),
 });
 
+/** Reads a number that `fits`, given as itself or as text that matches `form`. */
+const readNumber = (form: RegExp, fits: (number: number) => boolean) => (value: unknown) => {
+  const number = typeof value === "string" && form.test(value) ? Number(value) : value;
+  return typeof number === "number" && fits(number) ? number : undefined;
+};
+
 export const integer = (placeholder: string, min: number, max: number): ValueType<number> => ({
   placeholder,
   expected: `a whole number from ${min} to ${max}`,
-  read(value) {
-    const number = typeof value === "string" && /^\d+$/.test(value) ? Number(value) : value;
-    return typeof number === "number" && Number.isInteger(number) && number >= min && number <= max
-      ? number
-      : undefined;
-  },
+  read: readNumber(/^\d+$/, (number) => Number.isInteger(number) && number >= min && number <= max),
 });
 
 export const listOf = (item: ValueType<string>): ValueType<readonly string[]> => ({
@@ -89,10 +90,7 @@ const MAX_SECONDS = 2_000_000;
 export const secondsFrom = (min: number, max = MAX_SECONDS): ValueType<number> => ({
   placeholder: "SECONDS",
   expected: `a number of seconds from ${min} to ${max}`,
-  read(value) {
-    const number = typeof value === "string" && /^\d+(\.\d+)?$/.test(value) ? Number(value) : value;
-    return typeof number === "number" && number >= min && number <= max ? number : undefined;
-  },
+  read: readNumber(/^\d+(\.\d+)?$/, (seconds) => seconds >= min && seconds <= max),
 });
 
 export const SWITCH_VALUES: ReadonlyMap<unknown, boolean> = new Map<unknown, boolean>([
@@ -116,12 +114,7 @@ export const token: ValueType<string> = {
 export const interval: ValueType<number> = {
   placeholder: "SECONDS",
   expected: "0, or a number of seconds from 0.01 to a year",
-  read(value) {
-    const seconds = typeof value === "string" && /^[\d.]+$/.test(value) ? Number(value) : value;
-    return typeof seconds === "number" && (seconds === 0 || (seconds >= 0.01 && seconds <= 366 * 86_400))
-      ? seconds
-      : undefined;
-  },
+  read: readNumber(/^[\d.]+$/, (seconds) => seconds === 0 || (seconds >= 0.01 && seconds <= 366 * 86_400)),
 };
 
 export const oneOf = <T extends string>(placeholder: string, choices: readonly T[]): ValueType<T> => ({

@@ -1,12 +1,11 @@
 import { z } from "zod";
-import { expand } from "../../connectors/kit/resolve-settings.js";
 import { CONSUMER_NAMES, type ConsumerName } from "../../feed/consumers/index.js";
 import { messageOf } from "../../protocol/errors.js";
 import type { QueryText } from "../../protocol/types.js";
 import { checkName, type Definition, triggerError } from "../../triggers/definition.js";
 import { parseSchedule } from "../../triggers/schedule/schedule.js";
 import * as p from "../schemas.js";
-import { type ConfiguredTriggers, refuseUnknown } from "./config-file.js";
+import { type ConfiguredTriggers, expanded, refuseUnknown } from "./config-file.js";
 
 /** What a request and the configuration both say of a trigger. */
 export const TRIGGER = {
@@ -75,12 +74,7 @@ function configuredDefinition(name: string, given: Record<string, unknown>): Def
     });
     throw new Error(problems.join("; "));
   }
-  for (const type of CONSUMER_NAMES) {
-    const { value, variables } = expand(data[type], process.env);
-    const unset = variables.find((variable) => process.env[variable] === undefined);
-    if (unset) throw new Error(`its ${type} uses the environment variable ${unset}, which is not set`);
-    data[type] = value;
-  }
+  for (const type of CONSUMER_NAMES) data[type] = expanded(data[type], `its ${type}`);
   const { query, language = "sql", namespace, dialect } = data;
   return definitionOf(name, { query, language, namespace, dialect }, data, true);
 }

@@ -1,5 +1,4 @@
 import { mkdir, mkdtemp, rm } from "node:fs/promises";
-import { tmpdir } from "node:os";
 import { join } from "node:path";
 import type { Engine } from "../../engine/engine.js";
 import { messageOf } from "../../protocol/errors.js";
@@ -29,14 +28,14 @@ export interface WorkerOptions {
   readonly place?: StoreLocation | undefined;
   /** The key that a server without `store-key` has made. */
   readonly keyFile?: string | undefined;
-  /** Where it makes its temporary folder. Default: the data directory, if there is one. */
-  readonly parentDir?: string | undefined;
+  /** Where it makes its temporary folder. */
+  readonly parentDir: string;
 }
 
 /** Puts a worker's parts together. If one fails to start, those before it are closed again. */
 export async function openWorker(configuration: WorkerConfiguration, options: WorkerOptions): Promise<Worker> {
-  const { store, storeKey, dataDir } = configuration.settings;
-  const { log, keyFile, place = sharedStore(store), parentDir = dataDir ?? tmpdir() } = options;
+  const { store, storeKey } = configuration.settings;
+  const { log, keyFile, place = sharedStore(store), parentDir } = options;
   const kinds = await loadKinds(configuration);
   const disposers = new DisposerStack(log);
   try {

@@ -14,16 +14,13 @@ const UNUSED = {
   readOnlyToken: "unused too",
 };
 
-/** The resource limits of the engines. Absent where the machine decides. */
-export interface EngineResources {
+export interface Share extends Partial<Resources> {
+  /** Null for as many as there are due tasks. */
+  readonly slots: number | null;
+  /** These three are the engines' limits. Absent where the machine decides. */
   readonly memoryLimitBytes?: number | undefined;
   readonly diskLimitBytes?: number | undefined;
   readonly threads?: number | undefined;
-}
-
-export interface Share extends Partial<Resources>, EngineResources {
-  /** Null for as many as there are due tasks. */
-  readonly slots: number | null;
 }
 
 export interface Plan {

@@ -34,12 +34,12 @@ export function classicDialect(link: Link): Dialect {
     },
     repliesInBatches: false,
     receive(message, text) {
-      peer.writer.onRequest();
+      peer.onRequest();
       keepFractions(message, text);
     },
     send(messages) {
       for (const message of [messages].flat()) peer.send(message);
     },
-    end: () => peer.writer.flush(),
+    end: () => peer.flush(),
   };
 }

@@ -96,7 +96,7 @@ export function pollMethods(link: Link, defaults: QueryDefaults, peer: Peer): Re
       );
       hold(handle);
       const releaseSoon = () => setTimeout(() => holds.get(handle)?.release(), HOLD_MS).unref();
-      context.afterReply(() => peer.writer.afterWritten(releaseSoon));
+      context.afterReply(() => peer.afterWritten(releaseSoon));
       return { handle, signature: signatureOf(columns) };
     }),
     "poll-now": p.method(POLL_NOW, ({ handle, timelimit, timeout }, context) => {

@@ -10,7 +10,7 @@ import { signatureOf } from "./types.js";
 export function classicSubscriptions(peer: Peer, link: Link): SubscriptionEncoding {
   return {
     headingOf: (columns) => ({ signature: signatureOf(columns) }),
-    hold: (release) => peer.writer.afterWritten(() => setTimeout(release, HOLD_MS).unref()),
+    hold: (release) => peer.afterWritten(() => setTimeout(release, HOLD_MS).unref()),
     row(method, update, { label, rows, columns }) {
       const tuple = new RawJson(classicRows(rows, columns, peer.java).text.slice(1, -1));
       peer.send({ method, params: { "update#": update, label, tuple } });
