@@ -49,8 +49,8 @@ export function withServerOptions(command: Command): Command {
   return command;
 }
 
-export function formatOption(): Option {
-  return new Option("--format <FORMAT>", "how to write the output").choices(FORMATS).default("table");
+export function formatOption(choices: readonly string[] = FORMATS): Option {
+  return new Option("--format <FORMAT>", "how to write the output").choices(choices).default(choices[0]);
 }
 
 /** A command with the argument and the options that `query`, `watch` and `explain` share. */

@@ -29,9 +29,9 @@ async function program(first = ""): Promise<BaseCommand> {
     .description(description)
     .version(version)
     .examples(
-        'triggerware query "SELECT * FROM stock" --source stock.csv',
-        'triggerware watch "SELECT * FROM stock WHERE units < 5" --source stock.csv',
-        "triggerware serve --config triggerware.toml",
+      'triggerware query "SELECT * FROM stock" --source stock.csv',
+      'triggerware watch "SELECT * FROM stock WHERE units < 5" --source stock.csv',
+      "triggerware serve --config triggerware.toml",
     )
     .addHelpText("after", EXIT_CODES);
   const named = COMMANDS.get(first);

@@ -1,4 +1,4 @@
-import { InvalidArgumentError, Option } from "commander";
+import { InvalidArgumentError } from "commander";
 import type {
   ColumnListing,
   FlowMetrics,
@@ -132,7 +132,7 @@ export function pipelineCommand(): Command {
     const topology = await client.topology({ signal });
     if (topology.nodes.length === 0) output.remark("(no sources, streams or live queries)");
     return self.opts().format === "json" ? `${stringifyJson(topology)}\n` : drawTopology(topology);
-  }).addOption(new Option("--format <FORMAT>", "how to write the output").choices(["tree", "json"]).default("tree"));
+  }).addOption(formatOption(["tree", "json"]));
   add("cancel", "end a running query", async ({ client, signal }, self) => {
     await client.cancelQuery(self.processedArgs[0], { signal });
     return "";

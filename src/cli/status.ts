@@ -1,7 +1,6 @@
-import { Option } from "commander";
 import type { ConnectorStatus, Distribution, NotReady, PollFigures, ServerStatus } from "../client/index.js";
 import { stringifyJson } from "../protocol/json.js";
-import { runWithClient, withServerOptions } from "./client-command.js";
+import { formatOption, runWithClient, withServerOptions } from "./client-command.js";
 import { type ListingColumn, listingText } from "./output/formats.js";
 import { counted } from "./output/output.js";
 import type { Target } from "./target.js";
@@ -10,7 +9,7 @@ import { Command, ExitCode } from "./usage.js";
 export function statusCommand(): Command {
   return withServerOptions(new Command("status"))
     .description("show a server's health, slots, polls, backlog and connectors; fails if it is not ready")
-    .addOption(new Option("--format <FORMAT>", "how to write the output").choices(["text", "json"]).default("text"))
+    .addOption(formatOption(["text", "json"]))
     .examples("triggerware status", "triggerware status --connect localhost:5221 --format json")
     .action((options: Target & { format: string }) =>
       runWithClient(options, async ({ client, output, signal }) => {

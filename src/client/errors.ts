@@ -136,6 +136,15 @@ export function asError(thrown: unknown): Error {
   return thrown instanceof Error ? thrown : new Error(inspect(thrown), { cause: thrown });
 }
 
+/** Calls an application's `handleError`. What that throws goes to the default handler, which `base` has. */
+export async function reportError<T extends { handleError(error: Error): unknown }>(target: T, base: T, error: Error) {
+  try {
+    await target.handleError(error);
+  } catch (thrown) {
+    base.handleError.call(target, asError(thrown));
+  }
+}
+
 /** Reports a failure that has no caller to be thrown to. */
 export function warn(message: string): void {
   process.emitWarning(message, "TriggerwareWarning");

@@ -6,7 +6,7 @@ import type { RowChange } from "../protocol/updates.js";
 import type { TriggerwareClient } from "./client.js";
 import { managerOf } from "./connection-manager.js";
 import { changesOf, type Delta, keyPositions } from "./deltas/delta.js";
-import { asError, PolledQueryException, warn } from "./errors.js";
+import { asError, PolledQueryException, reportError, warn } from "./errors.js";
 import { closedError, type Delivery, PollReader } from "./polling/poll-reader.js";
 import { type AttachOptions, type PolledQueryOptions, pollRequest } from "./polling/poll-request.js";
 import type { Abortable } from "./query.js";
@@ -154,7 +154,7 @@ export abstract class PolledQuery<T extends readonly unknown[] = Row> implements
     this.#throwIfClosed();
     const reader = new PollReader(managerOf(this.#client), request, {
       onDelta: (delta, delivery) => this.#handle(delta, delivery),
-      onError: async (error) => (this.#closed ? undefined : this.#report(error)),
+      onError: async (error) => (this.#closed ? undefined : reportError(this, PolledQuery.prototype, error)),
       // The reader starts a turn after the reply, and by the turn after that has called the handler with any first
       // delta. Waiting for the handler to finish could deadlock.
       onReady: () => void setImmediate(setImmediate, this.#resolveReady),
@@ -186,14 +186,6 @@ export abstract class PolledQuery<T extends readonly unknown[] = Row> implements
   /** Rejects `ready` behind any `onReady` that came first: the handler of the initial report may close the query. */
   #onEnd(reason: unknown): void {
     setImmediate(setImmediate, () => this.#rejectReady(reason));
-  }
-
-  async #report(error: Error): Promise<void> {
-    try {
-      await this.handleError(error);
-    } catch (thrown) {
-      PolledQuery.prototype.handleError.call(this, asError(thrown));
-    }
   }
 
   #throwIfClosed(): void {

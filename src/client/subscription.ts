@@ -1,7 +1,7 @@
 import type { SignatureElement } from "../protocol/types.js";
 import type { TriggerwareClient } from "./client.js";
 import { connectionOf } from "./connection-manager.js";
-import { asError, SubscriptionException, warn } from "./errors.js";
+import { asError, reportError, SubscriptionException, warn } from "./errors.js";
 import { type Abortable, type Query, wireQuery } from "./query.js";
 import type { Heading, Row } from "./results/rows.js";
 import { type Member, SubscriptionChannel } from "./subscription-channel.js";
@@ -49,13 +49,7 @@ async function unsubscribe(subscription: AnySubscription): Promise<void> {
   await activation.channel.leave(activation.member);
 }
 
-async function report(subscription: AnySubscription, error: Error): Promise<void> {
-  try {
-    await subscription.handleError(error);
-  } catch (thrown) {
-    Subscription.prototype.handleError.call(subscription, asError(thrown));
-  }
-}
+const report = (target: AnySubscription, error: Error) => reportError(target, Subscription.prototype, error);
 
 async function handleEach(subscription: AnySubscription, rows: readonly (readonly unknown[])[]): Promise<void> {
   const activation = activations.get(subscription);

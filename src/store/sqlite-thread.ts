@@ -43,13 +43,11 @@ function run({ use, sql, parameters }: Request): unknown[] {
   return rows;
 }
 
-const reply = (message: Reply) => parentPort?.postMessage(message);
-
 parentPort?.on("message", (request: Request | "close") => {
   if (request === "close") return parentPort?.close();
   try {
-    reply({ rows: run(request) });
+    parentPort?.postMessage({ rows: run(request) } satisfies Reply);
   } catch (error) {
-    reply({ error: (error as Error).message });
+    parentPort?.postMessage({ error: (error as Error).message } satisfies Reply);
   }
 });

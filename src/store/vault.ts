@@ -2,6 +2,7 @@ import { createCipheriv, createDecipheriv, hkdfSync, randomBytes } from "node:cr
 import { readFile, rm } from "node:fs/promises";
 import { ErrorCode, RpcError } from "../protocol/errors.js";
 import { parseJson, stringifyJson } from "../protocol/json.js";
+import { memoize } from "../util/memoize.js";
 import { createPrivateFile } from "./data-dir.js";
 
 const CIPHER = "aes-256-gcm";
@@ -21,7 +22,7 @@ export interface VaultSettings {
 /** Turns settings that may hold credentials into the text that is stored, and back. `label` binds a text to its row. */
 export class Vault {
   readonly #settings: VaultSettings;
-  #generating: Promise<string> | undefined;
+  readonly #generatedKey = memoize((vault: Vault) => vault.#generateKey());
 
   constructor(settings: VaultSettings) {
     if (settings.key !== undefined && settings.key.length < MIN_KEY_LENGTH) {
@@ -34,7 +35,8 @@ export class Vault {
 
   async seal(value: unknown, label: string, hasSecrets: boolean): Promise<string> {
     const text = stringifyJson(value);
-    const key = this.#settings.key ?? (this.#settings.shared && hasSecrets ? await this.#generatedKey() : undefined);
+    const key =
+      this.#settings.key ?? (this.#settings.shared && hasSecrets ? await this.#generatedKey(this) : undefined);
     if (key === undefined) return text;
     const salt = randomBytes(SALT_BYTES);
     const cipher = createCipheriv(CIPHER, ...derive(key, salt)).setAAD(Buffer.from(label));
@@ -50,14 +52,6 @@ export class Vault {
       if (text) return parseJson(text);
     }
     throw new RpcError(ErrorCode.store, "its stored settings are encrypted with another key: check --store-key");
-  }
-
-  #generatedKey(): Promise<string> {
-    this.#generating ??= this.#generateKey().catch((error: unknown) => {
-      this.#generating = undefined;
-      throw error;
-    });
-    return this.#generating;
   }
 
   async #generateKey(): Promise<string> {

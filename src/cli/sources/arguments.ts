@@ -98,11 +98,7 @@ async function fromPath(location: string): Promise<SourceArgument> {
 }
 
 async function isSqlite(path: string): Promise<boolean> {
-  const file = await open(path);
-  try {
-    const { buffer } = await file.read(Buffer.alloc(SQLITE_MAGIC.length), 0, SQLITE_MAGIC.length, 0);
-    return buffer.toString("latin1") === SQLITE_MAGIC;
-  } finally {
-    await file.close();
-  }
+  await using file = await open(path);
+  const { buffer } = await file.read(Buffer.alloc(SQLITE_MAGIC.length), 0, SQLITE_MAGIC.length, 0);
+  return buffer.toString("latin1") === SQLITE_MAGIC;
 }

@@ -1,5 +1,5 @@
 import { type Data, DataType, type Field, Precision, type RecordBatch, type Schema, type Table } from "apache-arrow";
-import { getterOf } from "../../protocol/records/from-arrow.js";
+import { getterOf, wireTypeOf } from "../../protocol/records/from-arrow.js";
 import { SchemaException } from "../errors.js";
 import { ingestionError } from "./json-text.js";
 
@@ -7,16 +7,13 @@ const INTEGERS: Readonly<Record<number, string>> = { 8: "TINYINT", 16: "SMALLINT
 
 /** Undefined for a type that no column can hold. */
 function sqlTypeOf(type: DataType): string | undefined {
-  if (DataType.isBool(type)) return "BOOLEAN";
   if (DataType.isInt(type)) return `${type.isSigned ? "" : "U"}${INTEGERS[type.bitWidth]}`;
   if (DataType.isFloat(type)) return type.precision === Precision.DOUBLE ? "DOUBLE" : "REAL";
   if (DataType.isDecimal(type))
     return `DECIMAL(${type.precision - Math.min(type.scale, 0)},${Math.max(type.scale, 0)})`;
-  if (DataType.isUtf8(type) || DataType.isLargeUtf8(type) || DataType.isNull(type)) return "VARCHAR";
-  if (DataType.isBinary(type) || DataType.isLargeBinary(type) || DataType.isFixedSizeBinary(type)) return "BLOB";
-  if (DataType.isDate(type)) return "DATE";
-  if (DataType.isTime(type)) return "TIME";
-  if (DataType.isTimestamp(type)) return "TIMESTAMP";
+  const wireType = wireTypeOf(type);
+  if (wireType === "CASESENSITIVE" || DataType.isNull(type)) return "VARCHAR";
+  if (wireType) return wireType;
   if (DataType.isDictionary(type)) return sqlTypeOf(type.dictionary);
   if (DataType.isStruct(type)) return type.children.every((child) => sqlTypeOf(child.type)) ? "JSON" : undefined;
   const element = (DataType.isList(type) || DataType.isFixedSizeList(type)) && sqlTypeOf(type.valueType);

@@ -1,5 +1,6 @@
 import type { ChangeOperation, SourceListing } from "../../protocol/live.js";
 import { NEVER } from "../../util/abort.js";
+import { memoize } from "../../util/memoize.js";
 import { Semaphore } from "../../util/semaphore.js";
 import type { Connection } from "../connection.js";
 import { badArgument } from "../errors.js";
@@ -17,7 +18,7 @@ export interface TableChange {
   readonly old?: object | undefined;
 }
 
-const writeLocks = new WeakMap<Connection, Semaphore>();
+const writeLockOf = memoize((_: Connection) => new Semaphore(1));
 let uploads = 0;
 
 /**
@@ -30,10 +31,8 @@ export async function write<T>(
   prepare: () => object | string | Promise<object | string>,
   signal = NEVER,
 ): Promise<T> {
-  const lock = writeLocks.get(connection) ?? new Semaphore(1);
-  writeLocks.set(connection, lock);
   const send = async () => ({ reply: connection.request<T>(method, await prepare(), { signal }) });
-  return (await lock.use(send, signal)).reply;
+  return (await writeLockOf(connection).use(send, signal)).reply;
 }
 
 export function describeSource(connection: Connection, name: string, signal?: AbortSignal): Promise<SourceListing> {

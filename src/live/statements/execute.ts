@@ -85,8 +85,8 @@ const convert: Convert = (codec, value) => {
   return codec.type === "JSON" ? codec.fromWire(given.json) : codec.fromJson(parseJson(given.json));
 };
 
-async function* run(sql: string, { deps, signal }: Target): AsyncGenerator<Computed[][]> {
-  const statement = await deps.engine.prepare({ query: sql, language: "sql", namespace: LIVE }, { use: "once" }, signal);
+async function* run(sql: string, { deps: { engine }, signal }: Target): AsyncGenerator<Computed[][]> {
+  const statement = await engine.prepare({ query: sql, language: "sql", namespace: LIVE }, { use: "once" }, signal);
   const bound = await statement.bind([], signal);
   const cursor = bound.open();
   const computed = (json: string, at: number): Computed => ({
@@ -134,10 +134,7 @@ async function fromValues(values: readonly (readonly InsertedValue[])[], target:
     if (!first) return;
     try {
       // As subqueries, so that a function such as unnest cannot give further rows.
-      for await (const [row] of run(
-        `SELECT ${some.map(({ value }) => `(SELECT ${value.sql})`)}`,
-        target,
-      )) {
+      for await (const [row] of run(`SELECT ${some.map(({ value }) => `(SELECT ${value.sql})`)}`, target)) {
         if (row) for (const [at, { value }] of some.entries()) results.set(value, row[at]);
       }
     } catch (error) {

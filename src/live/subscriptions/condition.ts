@@ -7,7 +7,7 @@ import type { Replicas } from "../replicas/replica.js";
 import { nameOf } from "../tables/scan.js";
 import type { MemoryTable } from "../tables/table.js";
 import type { Strategy } from "../views/views.js";
-import type { Input, MatchListener } from "./transition.js";
+import type { MatchListener } from "./transition.js";
 
 export interface Dependencies extends Pick<StreamDependencies, "engine" | "pipeline" | "views"> {
   readonly replicas: Replicas;
@@ -68,9 +68,7 @@ async function watchTwoStates(
     release();
   };
   try {
-    const slots = plan.tables.map(
-      ({ table }, at): Input => ({ table: tables[at] as MemoryTable, past: isPast(table) }),
-    );
+    const slots = plan.tables.map(({ table }, at) => ({ table: tables[at] as MemoryTable, past: isPast(table) }));
     transition = new Transition(bound, plan, slots, pipeline, listener);
     await pipeline.transact((txn) => transition?.start(txn));
     return { incremental: transition.incremental, inputs: transition.inputs, close };

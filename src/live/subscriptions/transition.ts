@@ -15,7 +15,7 @@ import type { ViewListener } from "../views/view.js";
 const MAX_RESULT_BYTES = Math.round((64 << 20) * Math.min(1, 2 * HEAP_SHARE));
 
 /** The in-memory table for one of the plan's tables, and whether its past state is read. */
-export type Input = Readonly<{ table: MemoryTable; past: boolean }>;
+type Input = Readonly<{ table: MemoryTable; past: boolean }>;
 
 export type MatchListener = Pick<ViewListener, "onChange" | "onError">;
 

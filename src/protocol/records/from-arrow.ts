@@ -6,7 +6,7 @@ import { MICROS_PER_DAY, writeDate, writeScaled, writeTime, writeTimestamp } fro
 const NANOS_PER_UNIT = [1_000_000_000n, 1_000_000n, 1000n, 1n];
 const LAST_DATE_MICROS = 8_640_000_000_000_000_000n;
 
-function wireTypeOf(type: DataType): WireType | undefined {
+export function wireTypeOf(type: DataType): WireType | undefined {
   if (DataType.isBool(type)) return "BOOLEAN";
   if (DataType.isInt(type)) return "BIGINT";
   if (DataType.isFloat(type)) return "DOUBLE";

@@ -1,7 +1,13 @@
 import { dirname } from "node:path";
 import type { Connector } from "../../connectors/connector.js";
 import { LIMITS, type Limits } from "../../service/limits.js";
-import { type ConfigFile, type ConfiguredConnectors, type ConfiguredTriggers, readConfigFile, refuseUnknown } from "./config-file.js";
+import {
+  type ConfigFile,
+  type ConfiguredConnectors,
+  type ConfiguredTriggers,
+  readConfigFile,
+  refuseUnknown,
+} from "./config-file.js";
 import { readSettings, SERVER_SETTINGS, type SettingOptions, type Settings } from "./settings.js";
 
 const OPTIONS = [...Object.keys(SERVER_SETTINGS), "connectors", "triggers", "kinds", "kubernetesScheduler"];

@@ -6,6 +6,7 @@ import { Semaphore } from "../../util/semaphore.js";
 import type { QueueOptions } from "../queue/membership.js";
 import type { KubernetesApi } from "./api.js";
 import {
+  CONTAINER,
   JOB_LABEL,
   type PodConfig,
   podManifest,
@@ -15,7 +16,6 @@ import {
   secretManifest,
   secretName,
 } from "./manifests.js";
-import { failureOf, pendingReasonOf } from "./status.js";
 
 const MAX_CONCURRENT_CALLS = 8;
 const MAX_CHECK_MS = 2000;
@@ -25,6 +25,8 @@ const STABLE_MS = 60_000;
 /** The least time that a running pod gets to register. */
 const START_TIMEOUT_MS = 120_000;
 const CLOSE_TIMEOUT_MS = 10_000;
+const USUAL_WAITS = ["ContainerCreating", "PodInitializing"];
+const MAX_CHARACTERS = 1000;
 
 export interface PodsOptions extends Pick<QueueOptions, "timeoutMs" | "log"> {
   readonly api: KubernetesApi;
@@ -201,6 +203,26 @@ export class Pods {
     const name = podName(this.#options.run, ordinal, number);
     return { ordinal, number, name, notBefore, backoff, exists: false, missedChecks: 0 };
   }
+}
+
+const stateOf = ({ status }: V1Pod) => status?.containerStatuses?.find(({ name }) => name === CONTAINER)?.state;
+
+/** Why a pod will do no more work, if it will not. A sidecar can keep it running after its worker has ended. */
+function failureOf(pod: V1Pod): string | undefined {
+  if (pod.metadata?.deletionTimestamp) return "it is being deleted";
+  const { phase, reason, message } = pod.status ?? {};
+  const ended = stateOf(pod)?.terminated;
+  if (!ended && phase !== "Failed" && phase !== "Succeeded") return undefined;
+  const what = ended ? `its worker ended with code ${ended.exitCode}` : "it has ended";
+  const details = [reason ?? ended?.reason, (message ?? ended?.message)?.trim().slice(-MAX_CHARACTERS)];
+  return [what, ...details].filter(Boolean).join(": ");
+}
+
+/** What keeps a pod from starting, such as an image that cannot be pulled, or no node with capacity for it. */
+function pendingReasonOf(pod: V1Pod): { reason: string; message: string } | undefined {
+  const unscheduled = pod.status?.conditions?.find(({ type, status }) => type === "PodScheduled" && status === "False");
+  const { reason, message = "" } = unscheduled ?? stateOf(pod)?.waiting ?? {};
+  return reason && !USUAL_WAITS.includes(reason) ? { reason, message: message.slice(0, MAX_CHARACTERS) } : undefined;
 }
 
 /** Unlike `Promise.all`, it leaves nothing running when it throws. */

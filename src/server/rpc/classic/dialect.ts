@@ -1,3 +1,7 @@
+import { EditedText } from "../../../sql/edits.js";
+import { unsizedTypeNames } from "../../../sql/postgres/type-names.js";
+import { checkTokenCount } from "../../../sql/size.js";
+import { isKeyword, tokenize } from "../../../sql/tokens.js";
 import { commonMethods } from "../common-methods.js";
 import { type Dialect, type Link, QueryDefaults } from "../dialect.js";
 import { subscriptionMethods } from "../subscription-methods.js";
@@ -5,7 +9,6 @@ import { keepFractions } from "./inputs.js";
 import { Peer } from "./peer.js";
 import { pollMethods } from "./polls.js";
 import { classicBatch, queryMethods } from "./queries.js";
-import { withSingleFloats } from "./sql.js";
 import { classicSubscriptions } from "./subscriptions.js";
 import { classicType } from "./types.js";
 
@@ -42,4 +45,13 @@ export function classicDialect(link: Link): Dialect {
     },
     end: () => peer.flush(),
   };
+}
+
+/** FLOAT has single precision in Triggerware's SQL, and double in PostgreSQL's. The text keeps its length. */
+function withSingleFloats(text: string): string {
+  if (!/\bfloat\b/i.test(text)) return text;
+  const tokens = tokenize(text, (count, position) => checkTokenCount(count, text, position));
+  const floats = unsizedTypeNames(tokens).filter((token) => isKeyword(token, "float"));
+  const edits = floats.map((token) => ({ ...token, text: "REAL " }));
+  return new EditedText(text, edits).text;
 }
