@@ -17,8 +17,8 @@ export interface Delta {
 
 /** A client of a watched query, in any protocol. Nothing may go out after `signal` has aborted. */
 export interface Subscriber {
-  /** Resolves once the whole delta is on its way. */
-  deliver(delta: Delta, signal: AbortSignal): Promise<void>;
+  /** Resolves once the whole delta is on its way, or is undefined if it is so already. */
+  deliver(delta: Delta, signal: AbortSignal): Promise<void> | undefined;
   /** The query has its baseline, and no initial delta says so. */
   ready(time: Date, signal: AbortSignal): Promise<void>;
   /** It also withdraws the pieces of a delta that was cut short. */

@@ -6,7 +6,6 @@ import { Waiter } from "../util/waiter.js";
 /** A longer text waits for its reader outside the heap. */
 const LONG_TEXT = 1 << 16;
 const MAX_LARGE_DELTAS = 4;
-const SENT = Promise.resolve();
 
 type Sender = Readonly<{ send(): void; waiter: Waiter<void> }>;
 
@@ -56,11 +55,11 @@ export class Outbox {
     return this.#largeSends.use(() => this.drained(signal).then(send), signal);
   }
 
-  /** Calls `send` once the buffer has capacity: at once if it has. Waiting messages leave in bulk. */
-  sendSmall(send: () => void, signal: AbortSignal): Promise<void> {
+  /** Calls `send` once the buffer has capacity: at once, with no promise, if it has. Waiting messages leave in bulk. */
+  sendSmall(send: () => void, signal: AbortSignal): Promise<void> | undefined {
     if (this.#senders.length === 0 && !this.isFull) {
       send();
-      return SENT;
+      return undefined;
     }
     const waiter = new Waiter<void>(signal);
     const length = this.#senders.push({ send, waiter });

@@ -10,6 +10,9 @@ const FIRST_RETRY_MS = 250;
 const MAX_RECEIVER_RETRY_MS = 60_000;
 const MAX_RETRY_MS = 10_000;
 
+/** Undefined if the work is done already. */
+type Step = Promise<void> | undefined;
+
 export interface PumpOptions {
   /** Stops the pump, in the place of `close`. */
   readonly signal?: AbortSignal;
@@ -47,11 +50,19 @@ export class Pump<Entry extends Numbered = Delta> implements LogReader, Delivery
     this.wake();
   }
 
+  /** What the log and the consumer can do without waiting is done before this returns, with no promise made. */
   wake(): void {
     this.#woken = true;
     if (this.#busy) return;
     this.#busy = true;
-    this.#running = this.#run();
+    let step: Step;
+    try {
+      while (this.#woken && !step) step = this.#step();
+    } catch (error) {
+      step = Promise.reject(error);
+    }
+    if (step) this.#running = this.#run(step);
+    else this.#busy = false;
   }
 
   /** Resolves once there is nothing more to send, or the pump has stopped. */
@@ -73,9 +84,11 @@ export class Pump<Entry extends Numbered = Delta> implements LogReader, Delivery
     });
   }
 
-  async #run(): Promise<void> {
+  async #run(begun: Step): Promise<void> {
+    const step = () => this.#step();
     try {
-      while (this.#woken) await this.#retry(() => this.#step());
+      await this.#retry(step, begun);
+      while (this.#woken) await this.#retry(step);
     } catch (error) {
       if (!this.signal.aborted) throw error;
     } finally {
@@ -84,27 +97,34 @@ export class Pump<Entry extends Numbered = Delta> implements LogReader, Delivery
     }
   }
 
-  /** Sends the next entries, if there are any that the consumer has room for. */
-  async #step(): Promise<void> {
-    const [log, consumer, signal] = [this.#log, this.#consumer, this.signal];
-    const { batch = 1, window } = consumer;
-    signal.throwIfAborted();
+  /** Reads the next entries, if the consumer has capacity for any, and sends them. */
+  #step(): Step {
+    const { batch = 1, window } = this.#consumer;
+    this.signal.throwIfAborted();
     this.#woken = false;
-    const isFull = window !== undefined && Math.max(0, this.#sent - log.acknowledged) >= window;
-    const reading = isFull ? [] : log.read(this.#sent, batch, signal);
-    const entries = reading instanceof Promise ? await reading : reading;
-    const seq = entries.at(-1)?.seq;
-    // After a wake during the read, there may be entries after all.
-    if (seq === undefined) return this.#woken ? undefined : consumer.idle?.(this);
-    this.#checkObstacle();
-    await consumer.send(entries, this);
-    this.#sent = seq;
-    this.#woken = true;
-    // It is tried even if the pump has just been stopped, or a clean shutdown would repeat the delta.
-    if (window === undefined) await this.#retry(() => this.#acknowledge(seq));
+    const isFull = window !== undefined && Math.max(0, this.#sent - this.#log.acknowledged) >= window;
+    const entries = isFull ? [] : this.#log.read(this.#sent, batch, this.signal);
+    return entries instanceof Promise ? entries.then((read) => this.#send(read)) : this.#send(entries);
   }
 
-  #acknowledge(seq: number): Promise<void> | undefined {
+  #send(entries: readonly Entry[]): Step {
+    const seq = entries.at(-1)?.seq;
+    // After a wake during the read, there may be entries after all.
+    if (seq === undefined) return this.#woken ? undefined : this.#consumer.idle?.(this);
+    this.#checkObstacle();
+    const sending = this.#consumer.send(entries, this);
+    return sending ? sending.then(() => this.#onSent(seq)) : this.#onSent(seq);
+  }
+
+  /** The acknowledgement is tried even if the pump has just been stopped, or a clean shutdown would repeat the delta. */
+  #onSent(seq: number): Step {
+    this.#sent = seq;
+    this.#woken = true;
+    const writing = this.#consumer.window === undefined ? this.#acknowledge(seq) : undefined;
+    return writing && this.#retry(() => this.#acknowledge(seq), writing);
+  }
+
+  #acknowledge(seq: number): Step {
     const writing = this.#log.acknowledge(seq);
     return writing && untilAborted(writing, this.signal);
   }
@@ -114,13 +134,13 @@ export class Pump<Entry extends Numbered = Delta> implements LogReader, Delivery
     if (obstacle) throw obstacle;
   }
 
-  /** Rejects only when `signal` aborts, if there is an `onError`. */
-  async #retry(attempt: () => Promise<void> | undefined): Promise<void> {
+  /** Rejects only when `signal` aborts, if there is an `onError`. `begun` is a first attempt that is under way. */
+  async #retry(attempt: () => Step, begun?: Step): Promise<void> {
     const [signal, onError] = [this.signal, this.#options.onError];
     let backoffs: Record<"receiver" | "other", Backoff> | undefined;
-    for (;;) {
+    for (let first = begun; ; first = undefined) {
       try {
-        await attempt();
+        await (first ?? attempt());
         this.problem = undefined;
         return;
       } catch (error) {

@@ -74,7 +74,14 @@ export class PolledQueries {
     const handle = this.handles.add((handle) => {
       const subscriber = request.subscriber(handle, columns);
       const polled = new PolledQuery({
-        ...{ binding, schedule, reportInitial, reportUnchanged, timelimit, subscriber, executor, clock },
+        binding,
+        schedule,
+        reportInitial,
+        reportUnchanged,
+        timelimit,
+        subscriber,
+        executor,
+        clock,
         query: { ...request.query, inputs, parameterTypes },
         baseline: stored ? { stored } : { watch: bound.watch() },
         warn: (message, fields) => log.warn({ handle, ...fields }, message),

@@ -1,3 +1,4 @@
+import { hash } from "node:crypto";
 import { isDeepStrictEqual } from "node:util";
 import type { TypeHints } from "../engine/binding/parameter-types.js";
 import type { ResolvedTable } from "../engine/catalog/resolution.js";
@@ -73,6 +74,11 @@ export function checkName(name: string): void {
 export function sameQuery(one: TriggerQuery, other: TriggerQuery): boolean {
   const plain = (query: TriggerQuery) => parseJson(stringifyJson({ ...query, dialect: query.dialect ?? "postgres" }));
   return isDeepStrictEqual(plain(one), plain(other));
+}
+
+/** A hash that is the same for queries that differ only in their parameters' values. */
+export function templateOf({ query, language, dialect = "postgres", namespace, parameterTypes }: TriggerQuery): string {
+  return hash("sha256", JSON.stringify([query, language, dialect, namespace, parameterTypes]), "base64");
 }
 
 /** A name that fits no column exactly may fit one in another case. */

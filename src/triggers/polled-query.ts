@@ -1,4 +1,4 @@
-import type { Changes, Watch } from "../engine/statement.js";
+import { type Changes, UNCHANGED, type Watch } from "../engine/statement.js";
 import type { Consumer, Delivery } from "../feed/consumers/consumer.js";
 import type { Delta, Subscriber } from "../feed/delta.js";
 import { MemoryLog } from "../feed/logs/memory.js";
@@ -7,9 +7,9 @@ import type { RpcError } from "../protocol/errors.js";
 import { withTimeLimit } from "../protocol/time-limit.js";
 import type { Clock } from "../util/clock.js";
 import type { Warn } from "../util/warn.js";
-import type { PollSettings, ResolvedQuery } from "./definition.js";
+import { type PollSettings, type ResolvedQuery, templateOf } from "./definition.js";
 import { type Pollable, PollLoop, type Tick } from "./poll-loop.js";
-import type { PollExecutor } from "./polls/executor.js";
+import type { DuePoll, PollExecutor } from "./polls/executor.js";
 import type { TransientBaseline } from "./polls/transient-baseline.js";
 import type { Schedule } from "./schedule/schedule.js";
 
@@ -31,19 +31,32 @@ export interface PolledQueryOptions extends ResolvedQuery, PollSettings {
  * failure, or behind a slow client, the next delta still holds every change.
  */
 export class PolledQuery implements Pollable, Consumer {
+  // A poll that finds nothing reads only these first members. With 100,000 queries, each further object is a cache miss.
+  readonly #executor: PollExecutor;
+  readonly #clock: Clock;
+  readonly #watch: Watch | undefined;
+  readonly #due: DuePoll & { dueAt: number };
+  readonly #timelimit: number | undefined;
+  readonly #reportUnchanged: boolean;
+  #hasBaseline = false;
+  #isClosingChanges = false;
+  #closed = false;
   readonly #options: PolledQueryOptions;
   readonly #loop: PollLoop;
   readonly #log = new MemoryLog();
   readonly #pump: Pump;
-  /** Frees the last poll's changes. It is no part of that poll, so a tick meanwhile is not skipped. */
-  #closingChanges: Promise<void> | undefined;
-  #hasBaseline = false;
-  #closed = false;
   #lastFailure: string | undefined;
   #skipped = 0;
 
   /** Nothing runs until the first `pollNow`. */
   constructor(options: PolledQueryOptions) {
+    const { query, binding, baseline } = options;
+    this.#executor = options.executor;
+    this.#clock = options.clock;
+    this.#watch = "watch" in baseline ? baseline.watch : undefined;
+    this.#due = { query, binding, template: templateOf(query), named: false, dueAt: 0 };
+    this.#timelimit = options.timelimit;
+    this.#reportUnchanged = options.reportUnchanged;
     this.#options = options;
     this.#loop = new PollLoop(this, options.clock);
     this.#pump = new Pump(this.#log, this, { signal: this.#loop.signal });
@@ -57,29 +70,33 @@ export class PolledQuery implements Pollable, Consumer {
   }
 
   /** It may run 100,000 times a second, so a poll that finds nothing awaits as little as it can. */
-  async poll({ dueAt, timelimit = this.#options.timelimit }: Tick, signal: AbortSignal): Promise<"done"> {
-    const { clock } = this.#options;
-    const now = clock.now();
+  async poll({ dueAt, timelimit = this.#timelimit }: Tick, signal: AbortSignal): Promise<"done"> {
+    const now = this.#clock.now();
     let changes: Changes | undefined;
-    if (this.#closingChanges) await this.#closingChanges;
+    this.#due.dueAt = dueAt;
     try {
-      changes = await (timelimit === undefined
-        ? this.#compare(dueAt, signal)
-        : withTimeLimit(clock, timelimit, signal, (limited) => this.#compare(dueAt, limited)));
-      const reporting = this.#report(changes, now, signal);
+      changes = await (timelimit === undefined ? this.#compare(signal) : this.#compareWithin(timelimit, signal));
+      if (this.#closed) throw signal.reason;
+      const isNews = !this.#hasBaseline || this.#reportUnchanged || changes.added + changes.deleted > 0;
+      const reporting = isNews ? this.#report(changes, new Date(now), signal) : undefined;
       if (reporting) await reporting;
+      if (isNews) this.#lastFailure = undefined;
       changes.commit();
       this.#hasBaseline = true;
     } catch (error) {
       if (!this.#closed) await this.#fail(error, new Date(now), signal);
     }
-    this.#closingChanges = changes?.close();
+    this.#isClosingChanges = true;
+    if (changes !== UNCHANGED) await changes?.close();
+    this.#isClosingChanges = false;
     return "done";
   }
 
   /** The log gets a line at the 1st, 10th, 100th skip and so on, since skipping can go on for days. */
   onSchedule(isSkipped: boolean): void {
-    if (!isSkipped) return;
+    // Once the poll itself is over, the tick only has to wait.
+    if (isSkipped && this.#isClosingChanges) this.#loop.pollNow();
+    if (!isSkipped || this.#isClosingChanges) return;
     const { executor, subscriber, clock, warn } = this.#options;
     const skipped = ++this.#skipped;
     if (/^10*$/.test(String(skipped))) {
@@ -89,9 +106,8 @@ export class PolledQuery implements Pollable, Consumer {
     subscriber.skipped?.(new Date(clock.now()));
   }
 
-  async send(deltas: readonly Delta[], { signal }: Delivery): Promise<void> {
-    for (const delta of deltas) await this.#options.subscriber.deliver(delta, signal);
-    this.#lastFailure = undefined;
+  send([delta]: readonly Delta[], { signal }: Delivery): Promise<void> | undefined {
+    return delta && this.#options.subscriber.deliver(delta, signal);
   }
 
   /** Nothing is reported after the call. Resolves when the work has stopped and the baseline is freed. */
@@ -99,26 +115,24 @@ export class PolledQuery implements Pollable, Consumer {
     const { baseline } = this.#options;
     this.#closed = true;
     await this.#loop.stop();
-    await this.#closingChanges;
     await ("watch" in baseline ? baseline.watch : baseline.stored).close();
   }
 
-  #compare(dueAt: number, signal: AbortSignal): Promise<Changes> {
-    const { query, binding, baseline, executor } = this.#options;
-    const poll = { query, binding, named: false, dueAt };
-    return "watch" in baseline
-      ? executor.pollInMemory(poll, baseline.watch, signal)
-      : baseline.stored.poll(poll, signal);
+  #compare(signal: AbortSignal): Promise<Changes> {
+    if (this.#watch) return this.#executor.pollInMemory(this.#due, this.#watch, signal);
+    return (this.#options.baseline as { stored: TransientBaseline }).stored.poll(this.#due, signal);
   }
 
-  #report(changes: Changes, now: number, signal: AbortSignal): Promise<void> | undefined {
-    const { reportInitial, reportUnchanged, subscriber } = this.#options;
+  #compareWithin(seconds: number, signal: AbortSignal): Promise<Changes> {
+    return withTimeLimit(this.#clock, seconds, signal, (limited) => this.#compare(limited));
+  }
+
+  #report(changes: Changes, time: Date, signal: AbortSignal): Promise<void> | undefined {
     const initial = !this.#hasBaseline;
-    if (this.#closed) throw signal.reason;
-    if (initial && reportInitial === "none") return subscriber.ready(new Date(now), signal);
-    if (!initial && !reportUnchanged && changes.added + changes.deleted === 0) return undefined;
-    const parts = initial && reportInitial === "without delta" ? NO_PARTS : (stop: AbortSignal) => changes.parts(stop);
-    this.#log.append({ seq: this.#log.last + 1, time: new Date(now), initial, parts });
+    const reportInitial = initial && this.#options.reportInitial;
+    if (reportInitial === "none") return this.#options.subscriber.ready(time, signal);
+    const parts = reportInitial === "without delta" ? NO_PARTS : (stop: AbortSignal) => changes.parts(stop);
+    this.#log.append({ seq: this.#log.last + 1, time, initial, parts });
     return this.#pump.flush();
   }
 

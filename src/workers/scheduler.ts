@@ -1,9 +1,8 @@
-import { hash } from "node:crypto";
 import type { Engine } from "../engine/engine.js";
 import type { Changes, Watch } from "../engine/statement.js";
 import { ErrorCode, RpcError } from "../protocol/errors.js";
 import { Superseded } from "../store/errors.js";
-import { type Binding, runsOnlyHere, type TriggerQuery } from "../triggers/definition.js";
+import { type Binding, runsOnlyHere } from "../triggers/definition.js";
 import type { DuePoll, PollExecutor } from "../triggers/polls/executor.js";
 import { errorOf, type PollJob, type PollOutcome } from "../triggers/polls/job.js";
 import type { StoredWatch } from "../triggers/polls/stored-watch.js";
@@ -64,7 +63,7 @@ export class Scheduler implements PollExecutor {
   }
 
   async pollInMemory(poll: DuePoll, watch: Watch, signal: AbortSignal): Promise<Changes> {
-    const slot = this.#local.acquire(templateHashOf(poll.query), signal);
+    const slot = this.#local.acquire(poll.template, signal);
     let startedAt: number | undefined;
     try {
       if (slot.granted) await slot.granted;
@@ -81,7 +80,7 @@ export class Scheduler implements PollExecutor {
   }
 
   async pollStored(poll: DuePoll, job: PollJob, watch: StoredWatch, signal: AbortSignal): Promise<PollOutcome> {
-    const template = templateHashOf(poll.query);
+    const { template } = poll;
     const slots = !poll.live && this.isRemote(poll.binding) ? this.#workers?.slots : undefined;
     // A poll's own time limit starts with its slot, so the wait for one gets the same limit again.
     const { timelimit } = job;
@@ -153,16 +152,4 @@ export class Scheduler implements PollExecutor {
     const seconds = (now - (startedAt ?? now)) / 1000;
     this.#observer.polled({ named, lateSeconds, seconds, added: size?.added ?? 0, deleted: size?.deleted ?? 0, error });
   }
-}
-
-const templateHashes = new WeakMap<TriggerQuery, string>();
-
-/** A hash that is the same for polls that differ only in their parameters' values. */
-function templateHashOf(given: TriggerQuery): string {
-  const { query, language, dialect = "postgres", namespace, parameterTypes } = given;
-  const template =
-    templateHashes.get(given) ??
-    hash("sha256", JSON.stringify([query, language, dialect, namespace, parameterTypes]), "base64");
-  templateHashes.set(given, template);
-  return template;
 }

@@ -11,8 +11,8 @@ export interface Consumer<Entry = Delta> {
    * Without one, entries are acknowledged once `send` resolves.
    */
   readonly window?: number;
-  /** After a rejection it is called again, with the same first entry. */
-  send(entries: readonly Entry[], delivery: Delivery): Promise<void>;
+  /** After a failure it is called again, with the same first entry. Undefined says that they are sent already. */
+  send(entries: readonly Entry[], delivery: Delivery): Promise<void> | undefined;
   /** There is nothing to send now. */
   idle?(delivery: Delivery): Promise<void> | undefined;
 }

@@ -26,7 +26,7 @@ interface Entry<Message> {
 
 export interface BufferReader<Message> {
   /** Resolves once the message is on its way, and sends nothing after `signal` aborts. */
-  send(message: Message, signal: AbortSignal): Promise<void>;
+  send(message: Message, signal: AbortSignal): Promise<void> | undefined;
   /** The buffer has closed, since the reader is too slow or `send` failed. The reader should be told why. */
   onDisconnect(reason: unknown): void;
 }

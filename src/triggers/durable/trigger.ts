@@ -19,6 +19,7 @@ import {
   readsOwnData,
   type TriggerQuery,
   type TriggerSettings,
+  templateOf,
 } from "../definition.js";
 import { type Pollable, PollLoop, type Tick } from "../poll-loop.js";
 import { StoredBaseline } from "../polls/stored-baseline.js";
@@ -54,6 +55,7 @@ export class Trigger implements Attachable, Pollable, LogReader {
   readonly query: TriggerQuery;
   readonly log: StoreLog;
   readonly #deps: Dependencies;
+  readonly #template: string;
   readonly #onStale: () => void;
   readonly #loop: PollLoop;
   readonly #attaching = new Semaphore(1);
@@ -89,6 +91,7 @@ export class Trigger implements Attachable, Pollable, LogReader {
     this.log.subscribe(this);
     this.#seen = { version: stored.version, last: stored.last_seq };
     this.#deps = deps;
+    this.#template = templateOf(this.query);
     this.#onStale = onStale;
     this.#loop = new PollLoop(this, deps.clock);
     this.#state = state;
@@ -192,7 +195,11 @@ export class Trigger implements Attachable, Pollable, LogReader {
         loop: this.#loop,
       };
       const settings = { timelimit, reportInitial, reportUnchanged, maxBacklog, sent: this.log.sent };
-      const polledAt = await baseline.poll({ query: this.query, binding, named: true, dueAt, live }, settings, signal);
+      const polledAt = await baseline.poll(
+        { query: this.query, binding, template: this.#template, named: true, dueAt, live },
+        settings,
+        signal,
+      );
       [this.#lastPoll, this.#lastError] = [new Date(polledAt), undefined];
       this.log.retryAcknowledgement();
       return "done";

@@ -5,6 +5,8 @@ import type { Producer, StoredWatch } from "./stored-watch.js";
 
 /** A poll that has come due. A live one runs in this process. */
 export interface DuePoll extends Producer {
+  /** See `templateOf`. */
+  readonly template: string;
   /** It is a durable trigger's. */
   readonly named: boolean;
   /** The clock's `elapsed` when it came due. */
