@@ -10,7 +10,8 @@
 import { randomUUID } from "node:crypto";
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Job, Worker } from "bullmq";
-import { linkedController, onAbort } from "../../util/abort.js";
+import { linkedController, NEVER, onAbort } from "../../util/abort.js";
+import { Backoff } from "../../util/backoff.js";
 import { Batcher } from "../../util/batcher.js";
 import { version } from "../../util/package.js";
 import { Semaphore } from "../../util/semaphore.js";
@@ -88,7 +89,7 @@ export class Session {
   readonly #consuming: AbortController;
   readonly #fail: (error: unknown) => void;
   #registration: Job | undefined;
-  #sweeping: Promise<void> | undefined;
+  #sweeping: Promise<unknown> | undefined;
 
   /** Any error aborts `life`, which ends the session. */
   constructor(connection: Connection, life: AbortController, options: SessionOptions) {
@@ -173,7 +174,8 @@ export class Session {
     await this.#unregister(this.id, "closed");
     for (const id of this.#peers.keys()) this.#removePeer(id, "closed");
     // Listed anew, since a peer that closed meanwhile may have been sent a message after it deleted its queues.
-    await this.#sweep(await this.#list());
+    const backoff = new Backoff(5, 200);
+    while (!(await this.#sweep(await this.#list()))) await backoff.wait(NEVER);
   }
 
   async #unregister(id: string, why: Departure): Promise<void> {
@@ -256,11 +258,11 @@ export class Session {
     listener?.onLeave(why);
   }
 
-  /** Every process deletes the queues that it knew, since its own late job may have made one again. */
-  async #sweep(live: ReadonlyMap<string, Registration>): Promise<void> {
+  /** Every process deletes the queues that it knew, since its own late job may have made one again. False if any is left. */
+  async #sweep(live: ReadonlyMap<string, Registration>): Promise<boolean> {
     const { known } = this.#options;
-    for (const id of known) {
-      if (live.has(id) || this.#peers.has(id)) continue;
+    const dead = [...known].filter((id) => !live.has(id) && !this.#peers.has(id));
+    for (const id of dead) {
       const names = [`${id}-tasks`, `${id}-messages`];
       const results = await Promise.allSettled(names.map((name) => this.#queue(name).obliterate({ force: true })));
       // Of two processes that delete a queue at once, one may fail. It tries again at its next sweep.
@@ -271,6 +273,7 @@ export class Session {
           .close()
           .finally(() => this.#queues.delete(name));
     }
+    return !dead.some((id) => known.has(id));
   }
 
   /** The id is given because on PostgreSQL BullMQ would create a sequence for each queue. */
